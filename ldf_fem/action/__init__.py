@@ -1,0 +1,1 @@
+"""The discrete action: its value, gradient, Hessian and preconditioner."""

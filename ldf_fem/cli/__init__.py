@@ -1,0 +1,1 @@
+"""The ldf-fem command."""

@@ -1,0 +1,1 @@
+"""Domains: shapes, mesh files, and the simplex meshes made from them."""

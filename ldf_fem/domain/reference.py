@@ -1,0 +1,45 @@
+"""The reference simplex: its Lagrange elements, quadrature and barycentric coordinates."""
+
+import functools
+
+import basix
+import numpy as np
+
+CELL_TYPES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
+
+
+@functools.cache
+def lagrange(dimension: int, degree: int) -> basix.finite_element.FiniteElement:
+    """The element whose nodes order every array of nodal values, geometry included."""
+    return basix.create_element(
+        basix.ElementFamily.P, CELL_TYPES[dimension], degree, basix.LagrangeVariant.gll_warped
+    )
+
+
+def basis(degree: int, points: np.ndarray) -> np.ndarray:
+    """The Lagrange basis at reference points, as [point, node]."""
+    element = lagrange(points.shape[1], degree)
+    if len(points) == 0:
+        return np.empty((0, element.dim))
+    return element.tabulate(0, np.ascontiguousarray(points))[0, :, :, 0]
+
+
+def basis_gradients(degree: int, points: np.ndarray) -> np.ndarray:
+    """The Lagrange basis's reference gradients, as [direction, point, node]."""
+    element = lagrange(points.shape[1], degree)
+    if len(points) == 0:
+        return np.empty((points.shape[1], 0, element.dim))
+    return element.tabulate(1, np.ascontiguousarray(points))[1:, :, :, 0]
+
+
+@functools.cache
+def gauss_rule(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Interior points and positive weights that integrate polynomials of this degree."""
+    tabulated = dimension > 1 and degree <= {2: 30, 3: 15}[dimension]
+    kind = basix.QuadratureType.xiao_gimbutas if tabulated else basix.QuadratureType.gauss_jacobi
+    return basix.make_quadrature(CELL_TYPES[dimension], max(degree, 1), kind)
+
+
+def barycentric(points: np.ndarray) -> np.ndarray:
+    """Reference coordinates [..., d] as the weights [..., d + 1] of the vertices."""
+    return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)

@@ -1,0 +1,1 @@
+"""Case files, profile tables and stored results."""

@@ -1,0 +1,143 @@
+"""The layout of ranks over time and space, and failures that reach every rank."""
+
+import functools
+import pickle
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from types import TracebackType
+
+import numpy as np
+from mpi4py import MPI
+from threadpoolctl import ThreadpoolController
+
+from ldf_fem.errors import InputError
+from ldf_fem.stack import USER_CHOSE_THREADS
+
+
+def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
+    """Run `task` on rank 0; every rank returns its value or raises its exception. Collective."""
+    with shared_failure(comm):
+        value = task() if comm.rank == 0 else None
+    return comm.bcast(value)
+
+
+@contextmanager
+def shared_failure(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank if the block, which must not communicate, raises on any. Collective."""
+    try:
+        yield
+    except Exception as error:
+        comm.allgather(_portable(error))
+        raise
+    for failure in comm.allgather(None):
+        if failure is not None:
+            raise failure
+
+
+def _portable(error: Exception) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+@functools.cache
+def abort_on_uncaught_error() -> None:
+    """End the whole job when one rank dies, since the others would wait for it for ever."""
+    if MPI.COMM_WORLD.size == 1:
+        return
+    report = sys.excepthook
+
+    def abort(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        report(kind, error, trace)
+        sys.stderr.flush()
+        MPI.COMM_WORLD.Abort(1)
+
+    sys.excepthook = abort
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep BLAS from competing with the other ranks, unless the user has set a thread count."""
+    with _thread_pools().limit(limits=None if USER_CHOSE_THREADS else 1):
+        yield
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def total(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
+    """The sum of an array over the ranks. Collective."""
+    result = np.array(local, dtype=float, order="C")
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result)
+    return result
+
+
+def shares(count: int, parts: int) -> np.ndarray:
+    """The offsets that cut `count` items into `parts` nearly equal runs."""
+    return np.arange(parts + 1) * count // parts
+
+
+def share(count: int, comm: MPI.Comm) -> slice:
+    """This rank's run of `count` items."""
+    offsets = shares(count, comm.size)
+    return slice(int(offsets[comm.rank]), int(offsets[comm.rank + 1]))
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Ranks as a grid: each holds some time slices of one part of the mesh.
+
+    Attributes:
+        world: All the ranks.
+        time: The ranks that hold the same part of the mesh, at other times.
+        space: The ranks that hold the same slices, on other parts of the mesh.
+    """
+
+    world: MPI.Comm
+    time: MPI.Comm
+    space: MPI.Comm
+
+    @staticmethod
+    def split(world: MPI.Comm, time_ranks: int) -> "Layout":
+        """Cut `world` into `time_ranks` groups of neighbouring ranks. Collective."""
+        if time_ranks < 1 or world.size % time_ranks:
+            raise InputError(f"time_ranks = {time_ranks} must divide the {world.size} rank(s)")
+        # Kept on the communicator, because MPI can make only a few thousand of them.
+        layouts = world.Get_attr(_LAYOUTS) or {}
+        if time_ranks not in layouts:
+            group, member = divmod(world.rank, world.size // time_ranks)
+            layouts[time_ranks] = Layout(world, world.Split(member), world.Split(group))
+            world.Set_attr(_LAYOUTS, layouts)
+        return layouts[time_ranks]
+
+    def mix(self, matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """`matrix @ rows`, where the rows of both `rows` and the product are shared out in time.
+
+        Collective. The rows are transposed, so that no rank ever holds more than its share.
+        """
+        comm = self.time
+        if comm.size == 1:
+            return matrix @ rows
+        cuts = shares(rows.shape[1], comm.size)
+        widths = np.diff(cuts)
+        width = widths[comm.rank]
+        heights_out, heights_in = (np.diff(shares(n, comm.size)) for n in matrix.shape)
+
+        blocks = np.concatenate([block.ravel() for block in np.split(rows, cuts[1:-1], axis=1)])
+        columns = np.empty((matrix.shape[1], width))
+        comm.Alltoallv((blocks, len(rows) * widths), (columns, heights_in * width))
+
+        height = heights_out[comm.rank]
+        blocks = np.empty(height * rows.shape[1])
+        comm.Alltoallv((matrix @ columns, heights_out * width), (blocks, height * widths))
+        pieces = zip(np.split(blocks, height * cuts[1:-1]), widths, strict=True)
+        return np.hstack([piece.reshape(height, n) for piece, n in pieces])
+
+
+_LAYOUTS = MPI.Comm.Create_keyval()

@@ -1,0 +1,1 @@
+"""Minimising the action to a tolerance, and the result."""

@@ -1,0 +1,1 @@
+"""What is known without minimising: modes, approximations and exact solutions."""
