@@ -2,7 +2,6 @@
 
 import importlib.util
 import os
-import sys
 
 _WAYS_TO_GET_DOLFINX = """ldf_fem needs DOLFINx 0.11 with real scalars, petsc4py and slepc4py. Either
   - on Linux x86-64, install the extra: pip install ".[binary]" in the ldf_fem checkout; or
@@ -18,6 +17,3 @@ if not all(importlib.util.find_spec(name) for name in ("dolfinx", "petsc4py", "s
     raise ImportError(_WAYS_TO_GET_DOLFINX)
 
 importlib.import_module("mpi4py.MPI")
-if "petsc4py.PETSc" not in sys.modules:
-    # Without this, PETSc would take the program's own arguments for its options.
-    importlib.import_module("petsc4py").init([])
