@@ -8,6 +8,7 @@ import basix
 import numpy as np
 
 from ldf_fem.domain.blocks import Block
+from ldf_fem.domain.field import describe_point
 from ldf_fem.domain.reference import CELL_TYPES, barycentric, basis, basis_gradients, lagrange
 from ldf_fem.domain.simplices import WHOLE_BOUNDARY, SimplexMesh, number_rows
 from ldf_fem.errors import InputError
@@ -57,16 +58,14 @@ def simplified(mesh: SimplexMesh, precision: float = DOUBLE_PRECISION) -> Simple
 
 
 def finished(mesh: SimplexMesh, precision: float = DOUBLE_PRECISION) -> SimplexMesh:
-    """The same domain and boundaries at the lowest order, after refusing unusable cells."""
+    """The mesh, straightened if that moves no boundary. Unusable cells are refused."""
     straight = _at_order(mesh, 1)
     if _has_flat_sides(mesh, precision) and not _faults(straight).any():
         return straight
-    mesh = simplified(mesh, precision)
     if (faults := _faults(mesh)).any():
-        where = ", ".join(f"{x:.6g}" for x in mesh.corners[faults.argmax()].mean(axis=0))
         raise InputError(
             f"the mesh has {faults.sum()} degenerate, inverted or overlapping cell(s); "
-            f"one is near ({where})"
+            f"one is near {describe_point(mesh.corners[faults.argmax()].mean(axis=0))}"
         )
     return mesh
 

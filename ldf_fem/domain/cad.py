@@ -17,8 +17,9 @@ _CELLS_PER_TURN = 11
 _GRADING = 0.6  # the growth of the cell size per unit of distance
 _LEAST_JACOBIAN_RATIO = 0.2
 _WORST_EDGE_RATIO = 4
+_CHANNEL_CELLS = 200
 _ATTEMPTS = 8
-_SHAPE_ATTEMPTS = 3  # a sharp corner or a long thin channel never stops asking
+_SHAPE_ATTEMPTS = 3  # a sharp corner never stops asking
 _ENOUGH_CELLS = {2: 4000, 3: 1500}  # beyond these, accuracy is not worth another attempt
 
 
@@ -118,7 +119,12 @@ def _sizes_for_shape(mesh: SimplexMesh) -> np.ndarray:
     is_shortest = np.arange(3) == facing.argmin(axis=1, keepdims=True)
     fills_corner = (mesh.boundary(WHOLE_BOUNDARY) | is_shortest).all(axis=1)
     thin = (mesh.diameters > _WORST_EDGE_RATIO * heights) & ~fills_corner
-    return np.where(thin[:, None] & ~is_shortest, 2 * heights[:, None], np.inf)
+    wanted = np.where(thin[:, None] & ~is_shortest, 2 * heights[:, None], np.inf)
+    # A long thin channel is better served by thin cells than by very many.
+    sizes = np.full(mesh.cells.max() + 1, np.inf)
+    np.minimum.at(sizes, mesh.cells, wanted)
+    cost = (mesh.diameters / sizes[mesh.cells].max(axis=1)).sum()
+    return wanted if cost < _CHANNEL_CELLS else np.full_like(wanted, np.inf)
 
 
 def _sizes_for_accuracy(mesh: SimplexMesh, gaps: np.ndarray, accuracy: float) -> np.ndarray:

@@ -15,11 +15,11 @@ def serve() -> None:
     os.dup2(nowhere, 1)
 
     sys.path[:] = pickle.load(requests)
-    import gmsh
-
     while requests.peek(1):
         name, arguments, keywords = pickle.load(requests)
         try:
+            import gmsh  # here, so that a missing system library is reported
+
             pickle.dump((None, operator.attrgetter(name)(gmsh)(*arguments, **keywords)), replies)
         except Exception as error:
             pickle.dump((str(error), None), replies)

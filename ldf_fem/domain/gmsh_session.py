@@ -64,16 +64,16 @@ def _in_this_process() -> Iterator[Gmsh]:
 def _in_child() -> Iterator[Gmsh]:
     command = [sys.executable, "-P", str(Path(__file__).with_name("gmsh_server.py"))]
     pipe = subprocess.PIPE
-    with (
-        suppress(BrokenPipeError),
-        subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL) as child,
-    ):
-        try:
-            assert child.stdin
-            pickle.dump(sys.path, child.stdin)
-            yield _Remote(child)
-        finally:
-            child.kill()
+    child: Any = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL)
+    try:
+        pickle.dump(sys.path, child.stdin)
+        yield _Remote(child)
+    finally:
+        child.kill()
+        child.wait()
+        child.stdout.close()
+        with suppress(BrokenPipeError):
+            child.stdin.close()
 
 
 @dataclass(frozen=True)
