@@ -31,7 +31,7 @@ def assemble(
         blocks: The cells.
         groups: The named facets.
         precision: The relative rounding error of the coordinates.
-        order: That of the cells, if it is known to be less than their type allows.
+        order: The order to interpolate the maps at, instead of keeping them exactly.
     """
     dimension = blocks[0].dimension
     order = order or max(block.simplex_degree(block.element.degree) for block in blocks)

@@ -54,10 +54,12 @@ def mesh_geometry(
         MeshSizeFromCurvature=_CELLS_PER_TURN,
         LcIntegrationPrecision=1e-5,
     )
+    earlier = np.empty(0)
     for attempt in range(1, _ATTEMPTS + 1):
         mesh, gaps, plane = _generate(gmsh, geometry)
-        if dimension == 1 or attempt == _ATTEMPTS:
+        if dimension == 1 or attempt == _ATTEMPTS or np.array_equal(mesh.corners, earlier):
             break
+        earlier = mesh.corners
         wanted = _sizes_for_validity(mesh)
         if len(mesh.cells) < _ENOUGH_CELLS[dimension]:
             if attempt <= _SHAPE_ATTEMPTS and dimension == 2:
@@ -77,7 +79,7 @@ def _generate(gmsh: Gmsh, geometry: Geometry) -> tuple[SimplexMesh, np.ndarray, 
     gmsh.model.mesh.generate(dimension)
     blocks = read_blocks(gmsh, dimension, geometry.regions)
     plane = blocks[0].nodes[0, 0, dimension:]
-    mesh = assemble(blocks, read_groups(gmsh, dimension - 1, geometry.boundaries))
+    mesh = assemble(blocks, read_groups(gmsh, dimension - 1, geometry.boundaries), order=1)
     if dimension == 1 or not (_curved(gmsh, 1) or (dimension == 3 and _curved(gmsh, 2))):
         return mesh, np.zeros(len(mesh.cells)), plane
 
@@ -100,9 +102,10 @@ def _raise_order(gmsh: Gmsh, geometry: Geometry, order: int) -> SimplexMesh:
     gmsh.model.mesh.setOrder(1)
     gmsh.model.mesh.setOrder(order)
     blocks = read_blocks(gmsh, dimension, geometry.regions)
-    mesh = assemble(blocks, read_groups(gmsh, dimension - 1, geometry.boundaries))
+    mesh = assemble(blocks, read_groups(gmsh, dimension - 1, geometry.boundaries), order=order)
     curved = read_groups(gmsh, dimension - 1, {"curved": _curved(gmsh, dimension - 1)})
-    return blended(mesh, label_facets(blocks[0].simplices, curved)[0] > 0)
+    cells = np.concatenate([block.simplices for block in blocks])
+    return blended(mesh, label_facets(cells, curved)[0] > 0)
 
 
 def _sizes_for_validity(mesh: SimplexMesh) -> np.ndarray:

@@ -68,10 +68,7 @@ def meshed_domain(description: str, mesh: SimplexMesh, comm: MPI.Comm) -> Domain
     """The domain that a mesh covers."""
 
     def mesher(size: float | None, _accuracy: float) -> SimplexMesh:
-        fine = mesh
-        while size is not None and (too_long := fine.diameters > size * (1 + 1e-9)).any():
-            fine = refine(fine, too_long)
-        return fine
+        return mesh if size is None else refined_to(mesh, size)
 
     def counter(size: float) -> float:
         # Halving leaves cells between half the size and the size.
@@ -79,6 +76,13 @@ def meshed_domain(description: str, mesh: SimplexMesh, comm: MPI.Comm) -> Domain
         return np.where(mesh.diameters > size, halved, 1).sum()
 
     return Domain(description, mesh.dimension, comm, mesher=mesher, counter=counter)
+
+
+def refined_to(mesh: SimplexMesh, size: float) -> SimplexMesh:
+    """The mesh, refined until no cell is longer than `size`."""
+    while (too_long := mesh.diameters > size * (1 + 1e-9)).any():
+        mesh = refine(mesh, too_long)
+    return mesh
 
 
 def unstructured_count(dimension: int, volume: float, size: float) -> float:

@@ -64,6 +64,8 @@ def read_blocks(gmsh: Gmsh, dimension: int, entities: Iterable[int] = (-1,)) -> 
         # MSH 2 repeats a cell for each physical group that it is in.
         _, first = np.unique(number_rows(np.sort(cells, axis=1)), return_index=True)
         cells = cells[np.sort(first)]
+        if not np.isin(cells, tags).all():
+            raise InputError("a cell refers to a node that is not listed")
         given = points[np.searchsorted(tags, cells)]
         nodes = to_basix @ given
         nodes[:, : len(corners)] = given[:, corners]

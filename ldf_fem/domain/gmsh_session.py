@@ -36,7 +36,7 @@ def gmsh_session(*, isolated: bool = False) -> Iterator[Gmsh]:
 
 def reset_options(gmsh: Gmsh) -> None:
     """Make gmsh silent, serial and strict."""
-    set_options(gmsh, "General", Terminal=0, NumThreads=1, AbortOnError=2)
+    set_options(gmsh, "General", Terminal=0, Verbosity=1, NumThreads=1, AbortOnError=2)
 
 
 def set_options(gmsh: Gmsh, category: str, **values: float) -> None:

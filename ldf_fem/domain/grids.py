@@ -34,7 +34,6 @@ def grid_mesh(bounds: np.ndarray, size: float | None) -> SimplexMesh:
             sides[_SIDES[axis][start[axis]]] = [tag]
         ordered = {name: sides[name] for pair in _SIDES[:dimension] for name in pair}
         blocks = read_blocks(gmsh, dimension)
-        # Trilinear cells would come out at order 3; a brick's corners say everything.
         mesh = assemble(blocks, read_groups(gmsh, dimension - 1, ordered), order=1)
     fractions = np.round(mesh.nodes * counts) / counts  # gmsh spaces nodes to 12 digits only
     return replace(mesh, nodes=np.where(fractions == 1, high, low + fractions * (high - low)))

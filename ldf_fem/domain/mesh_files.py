@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 from ldf_fem.domain.assembly import assemble, finished, simplified
 from ldf_fem.domain.cad import Geometry, mesh_geometry
-from ldf_fem.domain.domain import Domain, meshed_domain, unstructured_count
+from ldf_fem.domain.domain import Domain, meshed_domain, refined_to, unstructured_count
 from ldf_fem.domain.gmsh_model import (
     by_name_and_number,
     physical_entities,
@@ -75,7 +75,9 @@ def from_file(path: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) 
     def mesher(size: float | None, accuracy: float) -> SimplexMesh:
         if size is None and coarse.geometry_error <= accuracy:
             return coarse
-        return _mesh_geo(file, size, accuracy)
+        mesh = _mesh_geo(file, size, accuracy)
+        # gmsh overshoots a size by about 2 at most, except where the script fixes the cells.
+        return mesh if size is None else refined_to(mesh, 2.5 * size)
 
     def counter(size: float) -> float:
         filling = unstructured_count(coarse.dimension, coarse.volumes.sum(), size)
@@ -121,12 +123,7 @@ def _checked_msh(content: bytes) -> tuple[bytes, int]:
 
 def _mesh_geo(file: Path, size: float | None, accuracy: float) -> SimplexMesh:
     with _reading(file) as (content, copy), gmsh_session(isolated=True) as gmsh:
-        # In place if at all possible, so that it finds the files that it includes.
-        script = file
-        if (plain := _without_mark(content)) != content:
-            script = copy
-            copy.write_bytes(plain)
-        gmsh.parser.parse(str(script))
+        gmsh.parser.parse(str(_runnable(file, content, copy)))
         gmsh.model.occ.synchronize()
         gmsh.model.geo.synchronize()
         scale = gmsh.option.getNumber("Mesh.ScalingFactor")  # gmsh applies it when it saves
@@ -135,12 +132,26 @@ def _mesh_geo(file: Path, size: float | None, accuracy: float) -> SimplexMesh:
         return replace(mesh, nodes=scale * mesh.nodes)
 
 
+def _runnable(file: Path, content: bytes, copy: Path) -> Path:
+    """The script, or a cleaned copy beside links to the files that it may include."""
+    plain = _without_mark(content).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    # gmsh silently skips most of a last line that has no line break.
+    if plain.endswith(b"\n") and plain == content.replace(b"\r\n", b"\n"):
+        return file
+    copy.write_bytes(plain + b"\n")
+    for neighbour in file.parent.iterdir():
+        if neighbour.name != copy.name:
+            copy.with_name(neighbour.name).symlink_to(neighbour)
+    return copy
+
+
 def _forget_mesh_settings(gmsh: Gmsh) -> None:
     reset_options(gmsh)
     set_options(gmsh, "Mesh", **_MESH_DEFAULTS)
-    gmsh.model.mesh.removeConstraints()
+    gmsh.model.mesh.removeConstraints()  # only OpenCASCADE's entities let go of theirs
     for field in gmsh.model.mesh.field.list():
         gmsh.model.mesh.field.remove(field)
+    gmsh.model.mesh.field.setAsBackgroundMesh(0)
 
 
 def _geometry(gmsh: Gmsh) -> Geometry:
@@ -164,11 +175,11 @@ def _reading(file: Path) -> Iterator[tuple[bytes, Path]]:
     except OSError as error:
         raise InputError(f"{file}: cannot be read: {error.strerror}") from None
     with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, f"copy{file.suffix.lower()}")
+        copy = Path(folder, file.name)
         try:
             yield content, copy
         except InputError as error:
-            raise InputError(f"{file}: {str(error).replace(str(copy), str(file))}") from None
+            raise InputError(f"{file}: {str(error).replace(folder, str(file.parent))}") from None
 
 
 def _without_mark(content: bytes) -> bytes:
