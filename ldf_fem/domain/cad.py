@@ -10,6 +10,7 @@ from ldf_fem.domain.curving import blended, boundary_gaps
 from ldf_fem.domain.gmsh_model import read_blocks, read_groups
 from ldf_fem.domain.gmsh_session import Gmsh, set_options
 from ldf_fem.domain.simplices import WHOLE_BOUNDARY, SimplexMesh
+from ldf_fem.errors import InputError
 
 _CURVED_ORDER = {2: 6, 3: 4}
 _CELLS_ACROSS = 3.8  # just under 4, which gmsh would round either way
@@ -53,6 +54,8 @@ def mesh_geometry(
         MeshSizeFromPoints=0,
         MeshSizeFromCurvature=_CELLS_PER_TURN,
         LcIntegrationPrecision=1e-5,
+        HighOrderSkipQualityCheck=1,
+        MaxRetries=1,  # curves that cross would keep gmsh busy for hours
     )
     earlier = np.empty(0)
     for attempt in range(1, _ATTEMPTS + 1):
@@ -77,6 +80,10 @@ def _generate(gmsh: Gmsh, geometry: Geometry) -> tuple[SimplexMesh, np.ndarray, 
     dimension = geometry.dimension
     gmsh.model.mesh.clear()
     gmsh.model.mesh.generate(dimension)
+    for region in geometry.regions:
+        if not len(gmsh.model.mesh.getElementTypes(dimension, region)):
+            kind = {1: "curve", 2: "surface", 3: "volume"}[dimension]
+            raise InputError(f"gmsh cannot mesh {kind} {region}; its boundary may cross itself")
     blocks = read_blocks(gmsh, dimension, geometry.regions)
     plane = blocks[0].nodes[0, 0, dimension:]
     mesh = assemble(blocks, read_groups(gmsh, dimension - 1, geometry.boundaries), order=1)

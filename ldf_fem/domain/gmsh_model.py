@@ -70,8 +70,6 @@ def read_blocks(gmsh: Gmsh, dimension: int, entities: Iterable[int] = (-1,)) -> 
         nodes = to_basix @ given
         nodes[:, : len(corners)] = given[:, corners]
         blocks.append(Block(element, cells[:, corners], nodes))
-    if not blocks:
-        raise InputError(f"gmsh made no {dimension}d cells")
     return blocks
 
 

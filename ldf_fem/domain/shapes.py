@@ -62,8 +62,8 @@ def annulus(
     inner, outer = positive("inner_radius", inner_radius), positive("outer_radius", outer_radius)
     if inner >= outer:
         raise InputError(f"inner_radius = {inner:g} must be less than outer_radius = {outer:g}")
-    if not 1e-6 <= inner / outer <= 1 - 1e-4:
-        raise InputError("inner_radius must lie between 1e-6 and 0.9999 times outer_radius")
+    if not 1e-6 <= inner / outer <= 0.999:
+        raise InputError("inner_radius must lie between 1e-6 and 0.999 times outer_radius")
     arguments = f"inner_radius={inner:g}, outer_radius={outer:g}"
     return _circles("annulus", arguments, {"outer": outer, "inner": inner}, center, comm)
 
