@@ -43,3 +43,8 @@ def gauss_rule(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
 def barycentric(points: np.ndarray) -> np.ndarray:
     """Reference coordinates [..., d] as the weights [..., d + 1] of the vertices."""
     return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)
+
+
+def just_inside(points: np.ndarray) -> np.ndarray:
+    """Reference points moved off the cell's boundary, where a formula such as x log x fails."""
+    return points + 1e-11 * (1 / (1 + points.shape[1]) - points)

@@ -99,6 +99,10 @@ class SimplexMesh:
                 taken += count * (int(entity.max()) + 1)
         return numbers
 
+    def node_estimate(self, degree: int) -> float:
+        """Roughly how many Lagrange nodes the mesh has."""
+        return node_estimate(len(self.cells), self.dimension, degree)
+
     def positions(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """[point, axis] where each reference point lies in its own cell."""
         return np.einsum("pn,pna->pa", basis(self.order, points), self.nodes[cells])
@@ -109,6 +113,12 @@ class SimplexMesh:
             return self.chords[cells]
         gradients = basis_gradients(self.order, points).transpose(1, 2, 0)
         return self.nodes[cells].transpose(0, 2, 1) @ gradients
+
+
+def node_estimate(cells: float, dimension: int, degree: int) -> float:
+    """Roughly how many Lagrange nodes so many cells have, if they fill something like a cube."""
+    cubes_along = (cells / math.factorial(dimension)) ** (1 / dimension)
+    return (degree * cubes_along + 1) ** dimension
 
 
 def number_rows(rows: np.ndarray) -> np.ndarray:

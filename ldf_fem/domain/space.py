@@ -1,6 +1,7 @@
 """Lagrange elements on a simplex mesh, and their distribution over ranks by DOLFINx."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import basix
 import basix.ufl
@@ -10,9 +11,17 @@ from mpi4py import MPI
 from scipy import sparse
 
 from ldf_fem.domain.field import Field, locate
-from ldf_fem.domain.reference import CELL_TYPES, basis, lagrange
+from ldf_fem.domain.reference import CELL_TYPES, basis, gauss_rule, lagrange
 from ldf_fem.domain.simplices import SimplexMesh
 from ldf_fem.parallel import total
+
+
+class GaussPoints(NamedTuple):
+    """A quadrature rule on a whole mesh, with the matrix from nodal values to its points."""
+
+    x: np.ndarray
+    weights: np.ndarray
+    sampler: sparse.csr_array
 
 
 class Nodes:
@@ -48,6 +57,16 @@ class Nodes:
         rows = np.arange(len(cells) + 1) * self.of_cell.shape[1]
         entries = (basis(self.degree, points).ravel(), self.of_cell[cells].ravel(), rows)
         return sparse.csr_array(entries, shape=(len(cells), self.count))
+
+    @cached_property
+    def gauss_points(self) -> GaussPoints:
+        """A rule that integrates the product of two functions, and a little more."""
+        mesh = self.mesh
+        points, weights = gauss_rule(mesh.dimension, 2 * self.degree + 2)
+        cells = np.repeat(np.arange(len(mesh.cells)), len(points))
+        points, weights = np.tile(points, (len(mesh.cells), 1)), np.tile(weights, len(mesh.cells))
+        weights = weights * np.abs(np.linalg.det(mesh.jacobians(cells, points)))
+        return GaussPoints(mesh.positions(cells, points), weights, self.sampler(cells, points))
 
     def interpolator(self, other: "Nodes", chosen: np.ndarray) -> sparse.csr_array:
         """The matrix from nodal values here to values at the `chosen` nodes of `other`."""

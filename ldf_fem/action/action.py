@@ -1,0 +1,145 @@
+"""The action beyond local equilibrium, G = Σₖ wₖ Lₖ, with its gradient and exact Hessian."""
+
+from collections.abc import Callable, Iterable
+
+import dolfinx
+import numpy as np
+from dolfinx.fem import assemble_scalar
+
+from ldf_fem.action.lagrangian import lagrangian
+from ldf_fem.action.time_grid import TimeGrid
+from ldf_fem.algebra.linear import Operator
+from ldf_fem.errors import SolverError
+from ldf_fem.parallel import share, total
+from ldf_fem.steady_state import SteadyState
+
+
+class Action:
+    """G as a function of a history's deviation from ρ̄.
+
+    A history is `slices` [slice, unknown], shared out over time and space, and `final`
+    [unknown], its value at t = 0. Its far end is free. Every method is collective.
+
+    Attributes:
+        psi: [slice, unknown] the momentum of the history last evaluated.
+        running: [slice] that history's Lₖ, for this rank's slices and part of the mesh.
+        K: For each of this rank's slices, the operator ∫ σ(ρ) ∇u·∇v of the problem for ψ.
+    """
+
+    def __init__(self, state: SteadyState, grid: TimeGrid, floor: float) -> None:
+        self.state, self.grid, self.layout = state, grid, state.layout
+        self._assembler = assembler = state.assembler
+        self.mine = share(grid.slices, self.layout.time)
+        self.weights = grid.weights[self.mine]
+        self.shape = (len(self.weights), assembler.size)
+
+        L = lagrangian(*state.element_key)
+        self._rho = state.function.copy()
+        self._rate, self._psi = (dolfinx.fem.Function(state.space.V) for _ in range(2))
+        self._steady = assembler.restrict(state.nodal)
+        data = L.symbols.constants(state.space)
+        data[L.floor].value = floor
+        data |= {L.rho_bar: state.function, L.rho: self._rho, L.rate: self._rate, L.psi: self._psi}
+        self._forms = L.forms.bind(state.space, data, self.layout.world)
+
+        # L and its slopes vanish at ρ̄, but their discrete values don't quite. Subtracting them
+        # makes resting at ρ̄ exactly free, however long the horizon and small the target.
+        self._at_rest = assemble_scalar(self._forms["L"])
+        self._psi_slope = assembler.vector(self._forms["L_psi"])
+        self._rho_slope = assembler.vector(self._forms["L_rho"])
+
+        self.K: list[Operator] = []
+        self._mixed: list[Operator] = []
+        self._curvature: list[Operator] = []
+        self.psi, self.running = np.zeros(self.shape), np.zeros(self.shape[0])
+        self._slices = np.zeros(self.shape)
+
+    def evaluate(self, slices: np.ndarray, final: np.ndarray, faint: bool = False) -> float:
+        """G, after solving K ψ = ∂L/∂ψ on each slice; NaN where that fails.
+
+        Args:
+            faint: The history is so near ρ̄ that L's value would drown in rounding.
+        """
+        self._slices = slices.copy()
+        rates = self.rates(slices, final)
+        self._assembler.fill(self._psi, 0.0)
+        for k in range(len(slices)):
+            self._assembler.fill(self._rate, rates[k])
+            self._assembler.fill(self._rho, self._steady + slices[k])
+            source = self._assembler.vector(self._forms["L_psi"]) - self._psi_slope
+            self._assemble("K", self.K, k)
+            try:
+                self.psi[k] = self.K[k].solve(source)
+            except SolverError:
+                self.psi[k] = np.nan
+            self.running[k] = source @ self.psi[k] / 2 + self._potential(slices[k], faint)
+        return self.layout.world.allreduce(float(self.weights @ self.running))
+
+    def gradient(self) -> tuple[np.ndarray, np.ndarray]:
+        """∂G/∂slices and ∂G/∂final at the history last evaluated: no adjoint is needed."""
+        slopes = np.empty(self.shape)
+        for k in self._each_slice():
+            slopes[k] = self._assembler.vector(self._forms["L_rho"]) - self._rho_slope
+        return self._with_time_derivative(slopes, self.psi)
+
+    def linearise(self) -> None:
+        """Assemble the Hessian at the history last evaluated."""
+        for k in self._each_slice():
+            self._assemble("L_psi_rho", self._mixed, k)
+            self._assemble("L_rho_rho", self._curvature, k)
+
+    def hessian_times(self, slices: np.ndarray, final: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The Hessian, L_ρρ + Bᵀ K⁻¹ B, times a direction. B is L_ψρ plus the term in ρ̇."""
+        psi, slopes = self.rates(slices, final), np.empty(self.shape)
+        for k, rho in enumerate(slices):
+            psi[k] = self.K[k].solve(self.state.mass.times(psi[k]) + self._mixed[k].times(rho))
+            slopes[k] = self._curvature[k].times(rho) + self._mixed[k].transpose_times(psi[k])
+        return self._with_time_derivative(slopes, psi)
+
+    def floor_price(self) -> np.ndarray:
+        """What the floor under σ took from each entry of `running`."""
+        return np.array([assemble_scalar(self._forms["price"]) for _ in self._each_slice()])
+
+    def rates(self, slices: np.ndarray, final: np.ndarray) -> np.ndarray:
+        """∂ₜρ on this rank's slices."""
+        rates = self.grid.rates
+        return self.layout.mix(rates[:, 1:], slices) + np.outer(rates[self.mine, 0], final)
+
+    def _with_time_derivative(
+        self, slopes: np.ndarray, psi: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Weight the slices' slopes, and add those of Σₖ wₖ ∫ ψₖ ρ̇ₖ."""
+        rates, weights = self.grid.rates, self.weights[:, None]
+        loads = weights * each_row(self.state.mass.times, psi)
+        by_slices = weights * slopes + self.layout.mix(rates[:, 1:].T, loads)
+        return by_slices, total(self.layout.time, rates[self.mine, 0] @ loads)
+
+    def _potential(self, deviation: np.ndarray, faint: bool) -> float:
+        """L at ψ = 0, of the density now in place."""
+        if not faint:
+            return assemble_scalar(self._forms["L"]) - self._at_rest - self._rho_slope @ deviation
+        # Simpson's rule on the slope, which loses half as many digits as the value.
+        value = 0.0
+        for fraction, weight in ((0.5, 4 / 6), (1.0, 1 / 6)):
+            self._assembler.fill(self._rho, self._steady + fraction * deviation)
+            slope = self._assembler.vector(self._forms["L_rho"]) - self._rho_slope
+            value += weight * slope @ deviation
+        return value
+
+    def _each_slice(self) -> Iterable[int]:
+        """Put each slice of the history last evaluated into the forms, in turn."""
+        for k, deviation in enumerate(self._slices):
+            self._assembler.fill(self._rho, self._steady + deviation)
+            self._assembler.fill(self._psi, self.psi[k])
+            yield k
+
+    def _assemble(self, form: str, operators: list[Operator], k: int) -> None:
+        if k < len(operators):
+            self._assembler.matrix(self._forms[form], operators[k].matrix)
+        else:
+            operators.append(self.state.operator(self._forms[form]))
+
+
+def each_row(function: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> np.ndarray:
+    """A function of one vector, applied to each of the rows, of which there may be none."""
+    return np.array([function(row) for row in rows]).reshape(rows.shape)

@@ -1,0 +1,74 @@
+"""The Lagrangian of one time slice, and everything that UFL derives from it.
+
+The paper's action is S = ∫ L dt at the maximum over the momentum ρ̂, with
+
+    L = ∫ ρ̂ ρ̇ − H(ρ, ∇ρ̂).
+
+Write ρ̂ = f′(ρ) + ψ, where f is the local-equilibrium free energy: f″ = 2D/σ, and
+f = f′ = 0 at ρ̄. Every model has the symmetry H(ρ, p) = H(ρ, f″∇ρ − E − p), so that
+
+    L = d/dt ∫ f(ρ)  +  ∫ ψ ρ̇ − H(ρ, p̄ − ∇ψ),      p̄ = −2 J̄ / σ(ρ̄),
+
+J̄ being the steady current. The first term integrates to ∫ f(ρ_f) along any history. The second
+is minimised; its momentum ψ stays smooth even when the target jumps or misses the reservoirs.
+"""
+
+import functools
+
+import ufl
+from ufl import derivative, dot, grad
+from ufl.core.expr import Expr
+
+from ldf_fem.algebra.compiler import FormSet
+from ldf_fem.algebra.symbols import Symbols
+from ldf_fem.models import Model
+
+
+def hamiltonian(model: Symbols, rho: Expr, p: Expr) -> Expr:
+    """The paper's Hamiltonian density, for p = ∇ρ̂."""
+    return dot(model.mean_current(rho), p) + model.sigma(rho) * dot(p, p) / 2
+
+
+class Lagrangian:
+    """The symbols of one slice, and the forms written in them."""
+
+    def __init__(self, model: Symbols) -> None:
+        self.symbols = model
+        self.rho_bar, self.rho, self.rate, self.psi = (ufl.Coefficient(model.V) for _ in range(4))
+        rho_bar, rho, rate, psi = self.rho_bar, self.rho, self.rate, self.psi
+        sigma_bar = abs(model.sigma(rho_bar)) + 1e-150
+        p_bar = -2 * model.mean_current(rho_bar) / sigma_bar
+
+        # In a void σ vanishes and ψ has no maximum. A floor under σ restores it, at a price
+        # that is assembled too, so that it can be taken back and counted as an error.
+        self.floor = model.constant(0.0)
+        padding = _padding(model.sigma(rho), self.floor * sigma_bar)
+        price = padding * dot(grad(psi), grad(psi)) / 2 * model.dx
+
+        L = (psi * rate - hamiltonian(model, rho, p_bar - grad(psi))) * model.dx - price
+
+        u, v = ufl.TrialFunction(model.V), ufl.TestFunction(model.V)
+        L_psi, L_rho = derivative(L, psi, v), derivative(L, rho, v)
+        self.forms = FormSet(
+            {
+                "L": L,
+                "L_psi": L_psi,
+                "L_rho": L_rho,
+                "K": -derivative(L_psi, psi, u),
+                "L_psi_rho": derivative(L_psi, rho, u),
+                "L_rho_rho": derivative(L_rho, rho, u),
+                "price": price,
+            }
+        )
+
+
+def _padding(sigma: Expr, floor: Expr) -> Expr:
+    """What lifts σ smoothly to at least floor/2; zero wherever σ is above the floor."""
+    lifted = (floor + ufl.max_value(sigma, 0) ** 2 / floor) / 2
+    return ufl.conditional(ufl.lt(sigma, floor), lifted - sigma, 0)
+
+
+@functools.lru_cache(maxsize=64)
+def lagrangian(model: Model, dimension: int, order: int, degree: int) -> Lagrangian:
+    """The Lagrangian for a model and a kind of element."""
+    return Lagrangian(Symbols(model, dimension, order, degree))

@@ -1,0 +1,87 @@
+"""The space-time preconditioner, and the reversed relaxation that shares its factorisations."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ldf_fem.action.action import Action
+from ldf_fem.parallel import total
+
+
+class Preconditioner:
+    """The inverse of the Hessian near equilibrium, which is K⁻¹(−∂ₜ² + A²) for a diffusion A.
+
+    With time diagonalised, (DᵀWD) U = W U diag(μ²) and UᵀWU = 1, and with Sⱼ = μⱼ M + A,
+
+        P⁻¹ = U · S⁻¹ · UᵀW blockdiag(Kₖ) U · S⁻¹ · Uᵀ.
+
+    It is symmetric and positive definite. Every method is collective.
+
+    Args:
+        spacing: The μⱼ are rounded to its powers, so that few factorisations serve them all.
+    """
+
+    def __init__(self, action: Action, spacing: float) -> None:
+        self._action, self._state, self._mix = action, action.state, action.layout.mix
+        roots = np.sqrt(action.grid.weights)
+        # Singular values rather than eigenvalues of the square, which would lose the slow ones.
+        _, mu, modes = np.linalg.svd(roots[:, None] * action.grid.rates[:, 1:] / roots)
+        mu, modes = action.layout.world.bcast((mu, modes))  # the signs must agree
+        self._U = modes.T / roots[:, None]
+        rate = self._state.slowest_rate
+        self._shifts = rate * spacing ** np.round(
+            np.log(np.maximum(mu / rate, 0.5)) / np.log(spacing)
+        )
+
+    def apply(self, gradient: np.ndarray) -> np.ndarray:
+        """P⁻¹ times [slice, unknown], with the Kₖ of the history last evaluated."""
+        action, U = self._action, self._U
+        rows = self._mix(U, self._solve_shifted(self._mix(U.T, gradient)))
+        for k, K in enumerate(action.K):
+            rows[k] = action.weights[k] * K.times(rows[k])
+        return self._mix(U, self._solve_shifted(self._mix(U.T, rows)))
+
+    def relax(self, final: np.ndarray) -> np.ndarray:
+        """The slices of the linear relaxation from `final`, run backwards.
+
+        Stepping through time would leave all ranks but one idle. Instead the response is fitted,
+        as a function of the decay rate, by the resolvents that `apply` factorises anyway.
+        """
+        load = self._state.mass.times(final)
+        rows = np.zeros(self._action.shape)
+        for j, shift in self._distinct_shifts:
+            rows[j] = shift * self._state.resolvent(shift).solve(load)
+        return self._mix(self._fit, rows)
+
+    def relax_transposed(self, slices: np.ndarray) -> np.ndarray:
+        """The transpose of `relax`."""
+        rows = self._mix(self._fit.T, slices)
+        final = np.zeros(rows.shape[1])
+        for j, shift in self._distinct_shifts:
+            final += shift * self._state.resolvent(shift).solve(rows[j])
+        return self._state.mass.times(total(self._action.layout.time, final))
+
+    def _solve_shifted(self, rows: np.ndarray) -> np.ndarray:
+        for j, shift in enumerate(self._shifts[self._action.mine]):
+            rows[j] = self._state.resolvent(shift).solve(rows[j])
+        return rows
+
+    @cached_property
+    def _distinct_shifts(self) -> list[tuple[int, float]]:
+        """The shifts that occur first among this rank's rows, with those rows."""
+        shifts, firsts = np.unique(self._shifts, return_index=True)
+        mine = self._action.mine
+        pairs = zip(firsts, shifts, strict=True)
+        return [(j - mine.start, shift) for j, shift in pairs if mine.start <= j < mine.stop]
+
+    @cached_property
+    def _fit(self) -> np.ndarray:
+        """[slice, j] the weights of μⱼ/(μⱼ + λ) in the relaxation at any decay rate λ."""
+        shifts, firsts = np.unique(self._shifts, return_index=True)
+        decay = np.geomspace(self._state.slowest_rate / 2, 100 * shifts[-1], 4 * len(shifts) + 16)
+        rates, identity = self._action.grid.rates, np.eye(len(self._shifts))
+        responses = [np.linalg.solve(rate * identity - rates[:, 1:], rates[:, 0]) for rate in decay]
+        resolvents = shifts / (shifts + decay[:, None])
+        fit = np.zeros_like(identity)
+        fit[:, firsts] = np.linalg.lstsq(resolvents, np.array(responses), rcond=1e-7)[0].T
+        return fit

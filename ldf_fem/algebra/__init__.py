@@ -1,0 +1,1 @@
+"""Compiled forms, assembly on the free unknowns, and linear solvers."""

@@ -1,0 +1,104 @@
+"""Assembly restricted to the unknowns: the nodes that no reservoir pins."""
+
+import dolfinx
+import numpy as np
+from petsc4py import PETSc
+
+from ldf_fem.domain.space import Space
+from ldf_fem.parallel import total
+
+
+class Assembler:
+    """Turns forms into PETSc matrices, and into arrays of this rank's unknowns.
+
+    Every method but `restrict` is collective on the space's communicator.
+
+    Attributes:
+        size: The number of unknowns on this rank.
+        node_of_unknown: Their node numbers.
+    """
+
+    def __init__(self, space: Space, is_pinned: np.ndarray, bilinear: dolfinx.fem.Form) -> None:
+        self.space, self.comm = space, space.comm
+        self._work = dolfinx.fem.Function(space.V).x
+        self._entries = dolfinx.fem.create_matrix(bilinear)
+        self._number(np.flatnonzero(~is_pinned[space.node_of_dof[: space.owned]]))
+        if self.comm.size == 1 and self.size > 1:
+            # One fill-reducing order, found once, then serves every factorisation.
+            kind = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+            self._number(self._dofs[self._pattern.getOrdering(kind)[0].indices])
+
+    def _number(self, dofs: np.ndarray) -> None:
+        self._dofs, self.size = dofs, len(dofs)
+        self.node_of_unknown = self.space.node_of_dof[dofs]
+        self._work.array[:] = -1
+        self._work.array[dofs] = (self.comm.exscan(self.size) or 0) + np.arange(self.size)
+        self._work.scatter_forward()
+        self._index_of_dof = self._work.array.astype(PETSc.IntType)
+
+        # Columns past our own dofs are filled only by other ranks, which send them to PETSc.
+        index = np.append(self._index_of_dof, -1)
+        rows = np.repeat(self._index_of_dof, np.diff(self._entries.indptr))
+        self._pattern = self._allocate(rows, index.take(self._entries.indices, mode="clip"))
+
+    def _allocate(self, rows: np.ndarray, columns: np.ndarray) -> PETSc.Mat:
+        """A matrix for these entries; PETSc ignores those with a negative index."""
+        matrix = PETSc.Mat().create(self.comm)
+        matrix.setSizes([(self.size, None)] * 2)
+        matrix.setType("aij")
+        matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+        matrix.assemble()
+        return matrix
+
+    def restrict(self, nodal: np.ndarray) -> np.ndarray:
+        """This rank's unknowns, out of values [..., node] at all the nodes."""
+        return nodal[..., self.node_of_unknown]
+
+    def nodal(self, unknowns: np.ndarray) -> np.ndarray:
+        """Values [..., node] at all the nodes, on every rank; zero at the reservoirs."""
+        nodal = np.zeros((*unknowns.shape[:-1], self.space.nodes.count))
+        nodal[..., self.node_of_unknown] = unknowns
+        return total(self.comm, nodal)
+
+    def fill(self, function: dolfinx.fem.Function, unknowns: np.ndarray | float) -> None:
+        """Set a Function's unknowns, leaving its values at the reservoirs."""
+        x = function.x
+        x.array[self._dofs] = unknowns
+        if self.comm.size > 1:
+            x.scatter_forward()
+
+    def by_cell(self, unknowns: np.ndarray) -> np.ndarray:
+        """[cell, node] the values in this rank's cells; zero at the reservoirs."""
+        self._work.array[:] = 0
+        self._work.array[self._dofs] = unknowns
+        self._work.scatter_forward()
+        return self._work.array[self.space.V.dofmap.list]
+
+    def vector(self, form: dolfinx.fem.Form) -> np.ndarray:
+        """A linear form's entries for this rank's unknowns."""
+        array = self._work.array
+        array[:] = 0
+        dolfinx.fem.assemble_vector(array, form)
+        if self.comm.size > 1:
+            self._work.scatter_reverse(dolfinx.la.InsertMode.add)
+        return array[self._dofs]
+
+    def matrix(self, form: dolfinx.fem.Form, reuse: PETSc.Mat | None = None) -> PETSc.Mat:
+        """A bilinear form's matrix, written into `reuse` if that is given."""
+        matrix = reuse or self._pattern.duplicate(PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN)
+        self._entries.data[:] = 0
+        dolfinx.fem.assemble_matrix(self._entries, form)
+        matrix.setValuesCOO(self._entries.data, PETSc.InsertMode.INSERT_VALUES)
+        return matrix
+
+    def matrix_of_cells(self, blocks: np.ndarray) -> PETSc.Mat:
+        """The sum of blocks [cell, node, node], given for all the mesh's cells."""
+        index = self._index_of_dof[self.space.V.dofmap.list]
+        rows, columns = np.broadcast_arrays(index[:, :, None], index[:, None, :])
+        matrix = self._allocate(rows.ravel(), columns.ravel())
+        matrix.setValuesCOO(blocks[self.space.cells].ravel(), PETSc.InsertMode.INSERT_VALUES)
+        return matrix
+
+    def dot(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """`left @ right`, summed over all the unknowns."""
+        return total(self.comm, left @ right)

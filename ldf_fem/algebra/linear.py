@@ -1,0 +1,126 @@
+"""PETSc matrices and solvers acting on arrays, and the choice of solver by size."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from enum import Enum
+
+import numpy as np
+from petsc4py import PETSc
+
+from ldf_fem.errors import SolverError
+
+OPTIONS_PREFIX = "ldf_"
+
+# Unknowns a slice at which each method takes over, by dimension (docs/performance.md).
+_SUPERNODAL_FROM = {1: np.inf, 2: 25_000, 3: 2_500}
+_MULTIGRID_FROM = {1: np.inf, 2: 1_000_000, 3: 100_000}
+
+
+class Method(Enum):
+    """How the spatial problems are solved."""
+
+    PETSC = "PETSc's own factorisation"
+    MUMPS = "MUMPS"
+    MULTIGRID = "Krylov with algebraic multigrid"
+
+    @staticmethod
+    def for_size(unknowns: float, dimension: int, space_ranks: int) -> "Method":
+        if unknowns >= _MULTIGRID_FROM[dimension]:
+            return Method.MULTIGRID
+        if space_ranks == 1 and unknowns < _SUPERNODAL_FROM[dimension]:
+            return Method.PETSC
+        return Method.MUMPS if PETSc.Sys.hasExternalPackage("mumps") else Method.MULTIGRID
+
+
+@contextmanager
+def petsc_settings(options: Mapping[str, object]) -> Iterator[None]:
+    """Offer options to our PETSc objects, and to no others, for the length of the block."""
+    database = PETSc.Options(OPTIONS_PREFIX)
+    added = {key.lstrip("-"): value for key, value in options.items()}
+    added = {key: value for key, value in added.items() if not database.hasName(key)}
+    for key, value in added.items():
+        database[key] = value
+    try:
+        yield
+    finally:
+        for key in added:
+            database.delValue(key)
+
+
+class Operator:
+    """A square PETSc matrix that multiplies and solves with this rank's part of a vector.
+
+    Every method is collective on the matrix's communicator.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, method: Method, *, symmetric: bool = True) -> None:
+        self.matrix, self._method, self._symmetric = matrix, method, symmetric
+        self._ksp: PETSc.KSP | None = None
+        self._in, self._out = matrix.createVecs()
+
+    def times(self, x: np.ndarray) -> np.ndarray:
+        return self._apply(self.matrix.mult, x)
+
+    def transpose_times(self, x: np.ndarray) -> np.ndarray:
+        return self._apply(self.matrix.multTranspose, x)
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        """The matrix's inverse times `b`; it is factorised again whenever it has changed."""
+        return self._checked(self._apply(self._solver().solve, b))
+
+    def transpose_solve(self, b: np.ndarray) -> np.ndarray:
+        return self._checked(self._apply(self._solver().solveTranspose, b))
+
+    def plus(self, factor: float, other: "Operator") -> "Operator":
+        """This matrix plus `factor` times another of the same sparsity."""
+        matrix = self.matrix.copy()
+        matrix.axpy(factor, other.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        return Operator(matrix, self._method, symmetric=self._symmetric and other._symmetric)
+
+    def _apply(self, action: Callable[[PETSc.Vec, PETSc.Vec], None], x: np.ndarray) -> np.ndarray:
+        self._in.setArray(x)
+        action(self._in, self._out)
+        return self._out.getArray(readonly=True).copy()
+
+    def _checked(self, solution: np.ndarray) -> np.ndarray:
+        reason = self._solver().getConvergedReason()
+        if reason < 0:
+            self._ksp = None  # a failed factorisation would fail all later solves too
+            raise SolverError(f"a linear solve failed: {reason_name(PETSc.KSP, reason)}")
+        return solution
+
+    def _solver(self) -> PETSc.KSP:
+        if self._ksp is None:
+            self._ksp = PETSc.KSP().create(self.matrix.comm)
+            self._ksp.setOptionsPrefix(OPTIONS_PREFIX)
+            if self._symmetric:
+                self.matrix.setOption(PETSc.Mat.Option.SPD, True)
+                self.matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+            self._ksp.setOperators(self.matrix)
+            configure(self._ksp, self._method, self._symmetric)
+            self._ksp.setFromOptions()
+        return self._ksp
+
+
+def configure(ksp: PETSc.KSP, method: Method, symmetric: bool) -> None:
+    """Set a KSP up to solve to full accuracy."""
+    pc = ksp.getPC()
+    ksp.setTolerances(rtol=1e-11, atol=0.0, max_it=1000)
+    if method is Method.MULTIGRID:
+        ksp.setType("cg" if symmetric else "gmres")
+        pc.setType("gamg")
+        return
+    ksp.setType("preonly")
+    pc.setType("cholesky" if symmetric else "lu")
+    # PETSc's threshold for a zero pivot is absolute, and our matrices come in any units.
+    pc.setFactorPivot(zeropivot=1e-300)
+    pc.setFactorSolverType("petsc" if method is Method.PETSC else "mumps")
+    if ksp.comm.size == 1:
+        pc.setFactorOrdering("natural")  # the unknowns are already in a fill-reducing order
+
+
+def reason_name(solver_class: type, reason: int) -> str:
+    """A PETSc or SLEPc converged reason, in words."""
+    names = vars(solver_class.ConvergedReason)  # type: ignore[attr-defined]
+    name = next((name for name, code in names.items() if code == reason), str(reason))
+    return name.lower().replace("_", " ")

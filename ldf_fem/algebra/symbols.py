@@ -1,0 +1,91 @@
+"""A model in UFL on an abstract mesh. Its numbers are Constants: changing one compiles nothing."""
+
+import dolfinx
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+
+from ldf_fem.domain.reference import gauss_rule
+from ldf_fem.domain.space import Space, element
+from ldf_fem.formula import Formula
+from ldf_fem.models import Model
+
+_HUGE = 1e300
+
+
+def quadrature_degree(dimension: int, degree: int) -> int:
+    """Enough that quadrature errs less than the elements do; points are dear in 3d."""
+    return 2 * degree + {1: 5, 2: 2, 3: 0}[dimension]
+
+
+class Symbols:
+    """The symbols from which every form is written.
+
+    Attributes:
+        V: The abstract function space.
+        dx: The one measure of all forms, so that they agree on what is steady.
+        E: The field.
+    """
+
+    def __init__(self, model: Model, dimension: int, order: int, degree: int) -> None:
+        self._model = model
+        self.mesh = ufl.Mesh(element(dimension, order, (dimension,)))
+        self.V = ufl.FunctionSpace(self.mesh, element(dimension, degree))
+        points, weights = gauss_rule(dimension, quadrature_degree(dimension, degree))
+        rule = {"quadrature_points": points, "quadrature_weights": weights}
+        self.dx = ufl.dx(self.mesh, metadata={"quadrature_rule": "custom", **rule})
+        self._numbers: dict[Expr, object] = {}
+        self.E = self.constant(model.field or np.zeros(dimension))
+
+        # High-degree polynomials overshoot the range, where a formula may mean nothing.
+        # Out there D stays level and σ follows its tangent.
+        self._low, self._high = map(self.constant, inner_range(model))
+        self._slopes = [self.constant(_outward_slope(model, side)) for side in (0, 1)]
+        self._rho = ufl.Coefficient(self.V)
+        self._D, self._sigma = self._inside(model.D), self._inside(model.sigma)
+
+    def constant(self, value: object) -> Expr:
+        """A Constant that `constants` will give this value."""
+        symbol = ufl.Constant(self.mesh, np.shape(value))  # type: ignore[call-overload]
+        self._numbers[symbol] = value
+        return symbol
+
+    def constants(self, space: Space) -> dict[Expr, dolfinx.fem.Constant]:
+        """A DOLFINx Constant for each symbol made by `constant`."""
+        return {
+            symbol: dolfinx.fem.Constant(space.mesh, np.array(value, dtype=float))
+            for symbol, value in self._numbers.items()
+        }
+
+    def D(self, rho: Expr) -> Expr:
+        return ufl.replace(self._D, {self._rho: rho})
+
+    def sigma(self, rho: Expr) -> Expr:
+        below, above = ufl.max_value(self._low - rho, 0), ufl.max_value(rho - self._high, 0)
+        inside = ufl.replace(self._sigma, {self._rho: rho})
+        return inside + self._slopes[0] * below + self._slopes[1] * above
+
+    def mean_current(self, rho: Expr) -> Expr:
+        return -self.D(rho) * ufl.grad(rho) + self.sigma(rho) * self.E / 2
+
+    def _inside(self, formula: Formula) -> Expr:
+        clipped = ufl.min_value(ufl.max_value(self._rho, self._low), self._high)
+        return formula.to_ufl({"rho": clipped}, self.constant)
+
+
+def _outward_slope(model: Model, side: int) -> float:
+    """How fast σ grows on leaving the range at its low (0) or high (1) end."""
+    end, other = inner_range(model)[side], model.range[1 - side]
+    if not np.isfinite(model.range[side]):
+        return 0.0
+    step = 1e-7 * (
+        other - end if np.isfinite(other) else np.sign(other) * (abs(model.range[side]) or 1)
+    )
+    at_end, inside = model.mobility(np.array([end, end + step]))
+    return float(np.nan_to_num((at_end - inside) / abs(step), posinf=0.0, neginf=0.0))
+
+
+def inner_range(model: Model) -> tuple[float, float]:
+    """The range without its very ends, at which D, σ or their slopes may be undefined."""
+    low, high = np.clip(model.range, -_HUGE, _HUGE)
+    return low + max(1e-14 * abs(low), 1e-40), high - max(1e-14 * abs(high), 1e-40)

@@ -1,0 +1,179 @@
+"""The questions that users put to a System. Every function is collective on its domain's ranks."""
+
+import dataclasses
+import os
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from ldf_fem.algebra.linear import petsc_settings
+from ldf_fem.errors import InputError
+from ldf_fem.parallel import one_blas_thread
+from ldf_fem.profiles import ProfileLike
+from ldf_fem.progress import report, warn
+from ldf_fem.result import Result
+from ldf_fem.solver import approximations
+from ldf_fem.solver.goals import ModeSum, Observable
+from ldf_fem.solver.problem import Problem, TargetLike, TrajectoryLike
+from ldf_fem.solver.scan import Scan, tabulate
+from ldf_fem.solver.settings import (
+    DEFAULT_MAX_UNKNOWNS,
+    Discretization,
+    Settings,
+    relative_tolerance,
+    whole_number,
+)
+from ldf_fem.solver.solution import Solution
+from ldf_fem.solver.study import Study
+from ldf_fem.system import System, Workshop
+from ldf_fem.theory.correlation import Correlation
+from ldf_fem.theory.modes import Modes, resolve_modes
+
+type PetscOptions = Mapping[str, Any] | None
+
+
+def solve(
+    system: System,
+    target: TargetLike,
+    *,
+    tolerance: float | None = None,
+    discretization: Discretization | None = None,
+    modes: int | Sequence[ProfileLike] | None = None,
+    trajectory: TrajectoryLike | None = None,
+    search: bool = True,
+    max_unknowns: int = DEFAULT_MAX_UNKNOWNS,
+    max_memory: float | None = None,
+    time_ranks: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    petsc_options: PetscOptions = None,
+) -> Result:
+    """How improbable a target is, and the history by which it arises.
+
+    Args:
+        system: The model, domain and reservoirs.
+        target: A profile (a number, a formula, a Function, a UFL expression or a callable on
+            `x`), a `ModeSum` or an `Observable`.
+        tolerance: The relative error allowed in φ; 1e-4 unless only `discretization` is given.
+        discretization: Without a tolerance, solve once on exactly this; with one, start here.
+        modes: Restrict the history to this many normal modes, or to these functions.
+        trajectory: Reach the target by continuation: through a list of profiles, or along a
+            function from s in (0, 1] to a profile. With `search=False` this picks a branch.
+        search: Look for other local minima, where the action may have several.
+        max_unknowns: Stop refining before nodes × slices passes this.
+        max_memory: Likewise for the GiB of all the ranks; by default, most of what is free.
+        time_ranks: Into how many groups the ranks split the slices; each group splits the mesh.
+        checkpoint: A folder to save progress in, and to go on from if it holds any.
+        petsc_options: Options for TAO, KSP, SNES and EPS, such as `{"tao_monitor": None}`.
+
+    Returns:
+        The best result, even if it is short of the tolerance: read its `converged`.
+
+    Raises:
+        InputError: If the problem is ill-posed or too large, or φ is infinite.
+        SolverError: If no steady state, or no history of finite action, was found.
+    """
+    started = time.perf_counter()
+    settings = Settings(
+        tolerance=tolerance,
+        discretization=discretization,
+        search=search,
+        max_unknowns=max_unknowns,
+        max_memory=max_memory,
+        time_ranks=time_ranks,
+    )
+    with _working_on(system, petsc_options) as workshop:
+        problem = Problem(workshop, target, modes)
+        case = problem.case(settings)
+        resume = record = None
+        if checkpoint is not None:
+            from ldf_fem.files.checkpoints import Checkpoints
+
+            store = Checkpoints(checkpoint, problem.fingerprint(settings), workshop.comm)
+            resume, record = store.latest(), store.record
+        study = Study(workshop, settings, mesh=problem.mesh, resume=resume, record=record)
+        path = None if trajectory is None else problem.trajectory(trajectory)
+        solution = study.solve(problem.goal, path)
+    seconds = workshop.comm.bcast(time.perf_counter() - started)
+    summary = dataclasses.replace(solution.summary, seconds=seconds)
+    if not summary.converged:
+        warn(workshop.comm, f"not converged: {summary.reason}")
+    return Result(Solution(summary, solution.histories), case)
+
+
+def scan(
+    system: System,
+    target: TargetLike,
+    steps: int,
+    *,
+    modes: int | Sequence[ProfileLike] | None = None,
+    petsc_options: PetscOptions = None,
+    **options: Any,
+) -> Scan:
+    """φ in equal steps along the straight line from the steady state to a target.
+
+    Each step starts from the last. `options` are those of `solve`, less `trajectory` and
+    `checkpoint`.
+    """
+    whole_number("steps", steps or 0, most=10_000)
+    settings = Settings(**options)
+    with _working_on(system, petsc_options) as workshop:
+        problem = Problem(workshop, target, modes)
+        study = Study(workshop, settings, mesh=problem.mesh)
+        summaries = []
+        # From the far end, which shows at once whether the target is valid, and needs the
+        # finest grid.
+        for step in range(steps, 0, -1):
+            report(workshop.comm, f"fraction {step}/{steps}")
+            summaries.append(study.step(problem.goal.partway(step / steps)))
+        parabola = None
+        if isinstance(target, Observable):
+            parabola = approximations.gaussian(problem, settings)
+    table = tabulate(summaries[::-1], parabola)
+    if not table.converged:
+        warn(workshop.comm, f"not converged: {table.reason}")
+    return table
+
+
+def modes(
+    system: System, count: int, *, tolerance: float = 1e-8, petsc_options: PetscOptions = None
+) -> Modes:
+    """The `count` slowest normal modes, with eigenvalues to a relative tolerance."""
+    with _working_on(system, petsc_options) as workshop:
+        found = resolve_modes(workshop, count, relative_tolerance(tolerance))
+    if not found.converged:
+        warn(workshop.comm, f"not converged: the modes' error is {found.error_estimate:.1e}")
+    return found
+
+
+def local_equilibrium(
+    system: System, target: ProfileLike | ModeSum, *, tolerance: float = 1e-6
+) -> float:
+    """φ as if each point were in equilibrium at its own ρ̄: ∫ f(ρ_f), with f″ = 2D/σ."""
+    with _working_on(system, None) as workshop:
+        problem = Problem(workshop, target, None)
+        return approximations.local_equilibrium(problem, relative_tolerance(tolerance))
+
+
+def gaussian(system: System, target: TargetLike, *, tolerance: float = 1e-4) -> float:
+    """φ by the linearised dynamics: ½ δρ·C⁻¹δρ, with C the whole two-point correlation."""
+    with _working_on(system, None) as workshop:
+        problem = Problem(workshop, target, None)
+        return approximations.gaussian(problem, Settings(tolerance=tolerance))
+
+
+def correlation(system: System, *, mesh_size: float | None = None) -> Correlation:
+    """The two-point correlation, with its local and long-range parts apart.
+
+    It has no error control: its long-range part is smoothed over about a cell around x = y.
+    """
+    with _working_on(system, None) as workshop:
+        return Correlation(workshop, mesh_size)
+
+
+@contextmanager
+def _working_on(system: System, petsc_options: PetscOptions) -> Iterator[Workshop]:
+    if not isinstance(petsc_options, Mapping | None):
+        raise InputError(f"petsc_options must be a dict, not {petsc_options!r}")
+    with one_blas_thread(), petsc_settings(petsc_options or {}):
+        yield Workshop.of(system)

@@ -1,0 +1,83 @@
+"""A solve's result, as users hold it: numbers, DOLFINx Functions, files and pictures."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import dolfinx
+import numpy as np
+from mpi4py import MPI
+
+from ldf_fem.domain.space import Nodes, Space
+from ldf_fem.solver.solution import Solution, Summary
+
+
+class Result(Summary):
+    """φ and the optimal history. The numbers are attributes, named as the JSON keys are.
+
+    Times run from −∞ to 0. Every method is collective, and its Functions are distributed over
+    the domain's communicator, on the mesh that the solve ended with.
+
+    Attributes:
+        case: The problem that was solved, in the case file's terms.
+    """
+
+    def __init__(self, solution: Solution, case: Mapping[str, Any]) -> None:
+        super().__init__(**dataclasses.asdict(solution.summary))
+        self._solution, self.case = solution, case
+        self._history = solution.histories[0]
+
+    def __repr__(self) -> str:
+        error = "" if self.error_estimate is None else f" ± {self.error_estimate:.1e}"
+        verdict = "converged" if self.converged else f"not converged: {self.reason}"
+        return f"<Result φ = {self.phi:.10g}{error}, {verdict}>"
+
+    @property
+    def times(self) -> np.ndarray:
+        """The times at which the history was computed, ascending to 0."""
+        return self._history.times
+
+    def density(self, t: float) -> dolfinx.fem.Function:
+        """ρ at time t; at t = −∞, the steady state."""
+        return self._space.function(self._history.density(t), "rho")
+
+    def momentum(self, t: float) -> dolfinx.fem.Function:
+        """ρ̂ at time t; at t = 0 it is δφ/δρ_f."""
+        return self._space.function(self._history.momentum(t), "rho_hat")
+
+    def current(self, t: float) -> dolfinx.fem.Function:
+        """J at time t, as a vector that may jump between cells."""
+        return self._space.broken_function(self._history.current(t), "J")
+
+    def action(self, t: float) -> float:
+        """The action accumulated up to time t."""
+        return self._history.action(t)
+
+    def amplitudes(self, t: float) -> np.ndarray:
+        """The aᵢ(t) of a history that was restricted to modes."""
+        return self._history.amplitudes_at(t)
+
+    def final_profile(self) -> dolfinx.fem.Function:
+        """ρ_f on a mesh of its own which, unlike that of `density(0)`, follows any jump."""
+        field = self._history.fit_final()
+        space = Space(Nodes(field.mesh, field.degree), self._history.deviation.comm)
+        return space.broken_function(field.values, "rho")
+
+    def branch(self, index: int) -> "Result":
+        """The result for `minima[index]`; its other numbers stay those of the lowest."""
+        history = self._solution.histories[index]
+        summary = dataclasses.replace(self._solution.summary, phi=history.phi, minima=[history.phi])
+        return Result(Solution(summary, [history]), self.case)
+
+    @cached_property
+    def _space(self) -> Space:
+        return Space(self._history.nodes, self._history.deviation.comm)
+
+
+def load(folder: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
+    """Open a stored result, on any number of ranks. Collective."""
+    from ldf_fem.files import stored
+
+    return Result(*stored.load(folder, comm))

@@ -1,0 +1,67 @@
+"""φ in local equilibrium, and in the Gaussian approximation, each to a tolerance."""
+
+import dataclasses
+
+import numpy as np
+
+from ldf_fem.domain.adaptivity import CellIntegrals
+from ldf_fem.errors import InputError, SolverError
+from ldf_fem.parallel import Layout, total
+from ldf_fem.solver.goals import ProfileGoal
+from ldf_fem.solver.problem import Problem
+from ldf_fem.solver.settings import Settings
+from ldf_fem.solver.study import Study
+from ldf_fem.steady_state import SteadyState
+from ldf_fem.theory.local_equilibrium import LocalEquilibrium
+
+_DEGREES = {1: 6, 2: 5, 3: 3}
+_MOST_NODES = 400_000
+
+
+def local_equilibrium(problem: Problem, tolerance: float) -> float:
+    """∫ f(ρ_f), refining the mesh until ρ̄ is good enough. Collective."""
+    workshop, goal = problem.workshop, problem.goal
+    if not isinstance(goal, ProfileGoal):
+        raise InputError("for an observable, read `local_equilibrium` from the result of `solve`")
+    layout, degree = Layout.split(workshop.comm, 1), _DEGREES[workshop.domain.dimension]
+    mesh = problem.mesh or workshop.first_mesh(tolerance)
+    while degree > 1 and mesh.node_estimate(degree) > _MOST_NODES / 20:
+        degree -= 1
+    while mesh.node_estimate(degree + 1) < _MOST_NODES:
+        pair = [
+            LocalEquilibrium(workshop.steady_state(mesh, p, layout)) for p in (degree, degree + 1)
+        ]
+        coarse, fine = (e.integrate(goal.shape(e), max(tolerance / 10, 1e-13)) for e in pair)
+        allowed = tolerance * fine.free_energy + 1e-16 * pair[1].scale
+        if fine.error > allowed / 2:
+            break
+        # The energy of ρ̄'s own error guards against two degrees that agree by luck.
+        unresolved = _unresolved(pair[1].state)
+        change = (degree + 1) * abs(fine.free_energy - coarse.free_energy)
+        error = max(change, 0.1 * unresolved.sum() * fine.free_energy)
+        if error <= allowed / 2:
+            return float(fine.free_energy)
+        shares = unresolved + 1e-30
+        mesh = workshop.adapted(mesh, 2 * error / allowed * shares / shares.sum())
+    raise SolverError(f"the local-equilibrium integral cannot reach a tolerance of {tolerance:g}")
+
+
+def gaussian(problem: Problem, settings: Settings) -> float:
+    """½ δρ·C⁻¹δρ, as the limit of φ/ε² for a target shrunk by ε. Collective."""
+    shrink = max(0.01 * (settings.tolerance or 0), 1e-6)
+    study = Study(problem.workshop, dataclasses.replace(settings, search=False), mesh=problem.mesh)
+    summary = study.step(problem.goal.partway(shrink))
+    if not summary.converged:
+        raise SolverError(f"the Gaussian approximation did not converge: {summary.reason}")
+    return summary.phi / shrink**2
+
+
+def _unresolved(state: SteadyState) -> np.ndarray:
+    """For each cell, the share of ρ̄'s gradient energy that lies in its top degree."""
+    cells, errors = CellIntegrals(state.space), np.zeros((2, len(state.nodes.mesh.cells)))
+    steady = state.nodal[state.nodes.of_cell[state.space.cells]]
+    floor = 1e-12 * cells.product(steady, steady) / state.nodes.mesh.extent**2
+    errors[0, state.space.cells] = cells.gradient_product(cells.top(steady), cells.top(steady))
+    errors[1, state.space.cells] = cells.gradient_product(steady, steady) + floor
+    top, whole = np.abs(total(state.space.comm, errors))
+    return top / (whole.sum() or 1.0)

@@ -1,0 +1,127 @@
+"""The distinct local minima on one level: leaving saddles, and searching from other starts."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ldf_fem.action.action import each_row
+from ldf_fem.progress import report
+from ldf_fem.solver.level import Level, Stationary
+from ldf_fem.solver.stability import SOFT, lowest_curvature
+from ldf_fem.theory.spectrum import slow_patterns
+
+MOST_MINIMA = 8
+FLAT = 1e-5  # an eigenvalue this small has no sign that we could trust
+_SAME = 5e-3  # histories this close, relatively, are one
+_MOST_VISITS = 24
+
+
+def distinct(level: Level, histories: list[Stationary]) -> list[Stationary]:
+    """The lowest few of the histories, ascending, each just once. Collective."""
+    kept: list[Stationary] = []
+    for history in sorted(histories, key=lambda history: history.phi):
+        if not _is_among(level, history.slices, kept, _SAME):
+            kept.append(history)
+    return kept[:MOST_MINIMA]
+
+
+def explore(level: Level, known: list[Stationary], search: bool) -> list[Stationary]:
+    """The local minima that can be reached from stationary histories. Collective.
+
+    Every one returned has its `curvature`. A saddle is returned only if no way down was found.
+
+    Args:
+        search: Also descend from starts that are far from each minimum.
+    """
+    is_convex = level.action.state.model.is_convex
+    search = search and not is_convex and _peak(level, known[0].slices) > 0
+    pending, seen = list(known), list(known)
+    minima: list[Stationary] = []
+    saddles: list[Stationary] = []
+    while pending and len(minima) + len(saddles) < _MOST_VISITS:
+        history = pending.pop(int(np.argmin([waiting.phi for waiting in pending])))
+        curvature, direction = lowest_curvature(level, history.descent.x, not is_convex)
+        history = replace(history, curvature=curvature)
+        is_minimum = curvature > -FLAT
+        (minima if is_minimum else saddles).append(history)
+        if not is_minimum:
+            report(level.comm, f"  φ = {history.phi:.8g} is a saddle: leaving it both ways")
+            starts = _along(level, history, direction, 0.1)
+        elif search and len(minima) <= MOST_MINIMA // 2:
+            starts = _far_from(level, history, direction, len(seen) > 1 or curvature < SOFT)
+        else:
+            continue
+        for start in starts:
+            if found := _new_stationary(level, start, seen):
+                report(level.comm, f"  another stationary history: φ = {found.phi:.8g}")
+                pending.append(found)
+                seen.append(found)
+    lowest = min(seen, key=lambda history: history.phi).phi + 1e-9 * level.unknowns.scale
+    if not any(minimum.phi <= lowest for minimum in minima):
+        minima += [min(saddles + pending, key=lambda history: history.phi)]
+    return distinct(level, minima)
+
+
+def _new_stationary(level: Level, start: np.ndarray, seen: list[Stationary]) -> Stationary | None:
+    """Descend roughly, and finish only if that doesn't lead back to a known minimum."""
+    descent = level.descend(start, accuracy=1e-6)
+    slices = level.unknowns.history(descent.x)[0]
+    if descent.failure or _is_among(level, slices, seen, 2 * _SAME):
+        return None
+    descent = level.descend(descent.x, accuracy=min(level.accuracy, 1e-11))
+    found = level.settle(descent)
+    return None if descent.failure or _is_among(level, found.slices, seen, _SAME) else found
+
+
+def _along(
+    level: Level, history: Stationary, direction: np.ndarray, size: float
+) -> Iterator[np.ndarray]:
+    """Starts on both sides of a history, at a fraction `size` of its largest deviation."""
+    slices, final = level.unknowns.split(direction)
+    size *= _peak(level, history.slices)
+    potential = size * level.unknowns.equilibrium.curvature
+    factor = 1 / max(_peak(level, slices) / size, _peak(level, final) / potential)
+    for sign in (1, -1):
+        yield _displaced(level, history, sign * factor * slices, sign * factor * final)
+
+
+def _far_from(
+    level: Level, history: Stationary, softest: np.ndarray, widely: bool
+) -> Iterator[np.ndarray]:
+    """Starts that break whatever symmetry there is: a slow mode swells and fades at mid-time."""
+    yield from _along(level, history, softest, 1.0)
+    state, ages = level.action.state, level.action.grid.ages[level.action.mine]
+    count = state.nodes.mesh.dimension + (4 if widely else 1)
+    for rate, pattern in zip(*slow_patterns(state, count), strict=True):
+        pulse = 2 * rate * ages * np.exp(1 - 2 * rate * ages)
+        shift = np.outer(pulse, pattern) * _peak(level, history.slices) / _peak(level, pattern)
+        for sign in (1, -1):
+            yield _displaced(level, history, sign * shift, 0 * pattern)
+
+
+def _displaced(
+    level: Level, history: Stationary, shift: np.ndarray, final_shift: np.ndarray
+) -> np.ndarray:
+    """The vector of a history that is shifted, less so where it would leave the range."""
+    state = level.action.state
+    rho = state.assembler.restrict(state.nodal) + history.slices
+    low, high = state.model.range
+    room = 0.9 * np.maximum(np.where(shift > 0, high - rho, rho - low), 1e-300)
+    slices, final = level.unknowns.remainder(history.descent.x)
+    shift = shift / (1 + np.minimum(np.abs(shift), 1e6 * room) / room)
+    return level.unknowns.from_remainder(slices + shift, final + final_shift)
+
+
+def _peak(level: Level, values: np.ndarray) -> float:
+    return max(level.comm.allgather(float(np.abs(values).max(initial=0))))
+
+
+def _is_among(level: Level, slices: np.ndarray, others: list[Stationary], near: float) -> bool:
+    def squared_norm(rows: np.ndarray) -> float:
+        products = (rows * each_row(level.action.state.mass.times, rows)).sum(axis=1)
+        return level.comm.allreduce(float(level.action.weights @ products))
+
+    return any(
+        squared_norm(slices - other.slices) <= near**2 * squared_norm(slices) for other in others
+    )

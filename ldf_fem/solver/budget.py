@@ -1,0 +1,37 @@
+"""How much memory a discretisation needs, and how much there is."""
+
+import math
+from pathlib import Path
+
+import psutil
+from mpi4py import MPI
+
+from ldf_fem.algebra.linear import Method
+from ldf_fem.domain.simplices import node_estimate
+
+GIB = 2.0**30
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def memory_needed(cells: float, dimension: int, degree: int, slices: int, time_ranks: int) -> float:
+    """Roughly the bytes that one solve takes, over all the ranks."""
+    nodes = node_estimate(cells, dimension, degree)
+    entries = 0.85 * cells * math.comb(degree + dimension, dimension) ** 2
+    if Method.for_size(nodes, dimension, 1) is Method.MULTIGRID:
+        factor = 2 * entries
+    else:
+        fill = {1: 0.0, 2: 2.5 * math.log2(nodes), 3: 6 * nodes ** (1 / 3)}[dimension]
+        factor = entries / 2 + nodes * fill
+    each_slice = 3 * 10 * entries + 12 * factor + 200 * nodes + 30_000
+    resolvents = min(slices, 10) * 12 * (entries + factor)
+    each_group = 150 * entries + 80 * slices**2
+    return slices * each_slice + resolvents + time_ranks * each_group
+
+
+def memory_available(comm: MPI.Comm) -> float:
+    """The bytes that we may take, over all the machines of the job. Collective."""
+    free = float(psutil.virtual_memory().available)
+    for limit in map(Path, _CONTAINER_LIMITS):
+        if limit.exists() and (text := limit.read_text().strip()).isdigit():
+            free = min(free, float(text))
+    return 0.8 * sum(dict(comm.allgather((MPI.Get_processor_name(), free))).values())

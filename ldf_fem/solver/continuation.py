@@ -1,0 +1,42 @@
+"""The paper's continuation: move the final state gradually, keeping the history minimal."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from ldf_fem.progress import report
+from ldf_fem.solver.goals import Goal
+from ldf_fem.solver.level import Level
+from ldf_fem.solver.newton import Descent
+from ldf_fem.solver.series import Series
+
+type Trajectory = Callable[[float], Goal]
+
+_SHORTEST_STEP = 1 / 128
+_ALONG_THE_WAY = 1e-6  # the optimiser's accuracy short of the end
+
+
+def follow(level: Level, trajectory: Trajectory, longest_step: float) -> Descent:
+    """Descend to the level's goal by way of `trajectory(s)`, for s from 0 to 1. Collective.
+
+    A step is halved when Newton's method fails on it, and doubled when it was easy.
+    """
+    remainder: Series | None = None
+    reached, step, newton, krylov = 0.0, longest_step, 0, 0
+    while reached < 1 and step >= _SHORTEST_STEP:
+        fraction = min(reached + step, 1.0)
+        stage = level.aimed_at(trajectory(fraction))
+        descent = stage.descend(stage.start(remainder), accuracy=_ALONG_THE_WAY)
+        newton, krylov = newton + descent.newton_iterations, krylov + descent.krylov_iterations
+        if descent.failure:
+            step /= 2
+            continue
+        report(level.comm, f"  continuation at {fraction:.3g}: φ ≈ {descent.value:.6g}")
+        reached, remainder = fraction, stage.remainder(descent.x)
+        if descent.newton_iterations <= 5:
+            step = min(2 * step, longest_step)
+    last = level.descend(level.start(remainder))
+    return replace(
+        last,
+        newton_iterations=newton + last.newton_iterations,
+        krylov_iterations=krylov + last.krylov_iterations,
+    )

@@ -1,0 +1,134 @@
+"""Where a history is unresolved: by cell and by interval, from its highest-degree parts.
+
+At a saddle point of L, the error in φ is L's second variation on the errors in ρ and ψ:
+
+    ∫∫ e_ψ ė_ρ + D ∇e_ρ·∇e_ψ + ½ σ |∇e_ψ|²,   up to signs.
+
+Every term has a factor e_ψ, which is why a rough target, whose ψ is smooth, converges quickly.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ldf_fem.algebra.symbols import inner_range
+from ldf_fem.domain.adaptivity import CellIntegrals
+from ldf_fem.parallel import share, total
+from ldf_fem.solver.level import Level, Stationary
+
+
+@dataclass(frozen=True)
+class Indicators:
+    """For each cell or interval, what one degree less would miss.
+
+    Attributes:
+        phi: The size of its part in φ's error.
+        history: Its part in the density's squared relative error.
+        unseen: A further error in φ, which comparing two degrees may not reveal.
+    """
+
+    phi: np.ndarray
+    history: np.ndarray
+    unseen: np.ndarray | float = 0.0
+
+
+def by_cell(level: Level, found: Stationary) -> Indicators:
+    """Collective."""
+    action, measure = level.action, _Measure(level)
+    state, cells = action.state, measure.cells
+    phi, history, size = np.zeros((3, len(state.space.cells)))
+    rates = action.rates(found.slices, found.final)
+    visible = _visibility(level, action.grid.ages[action.mine])
+    for k, weight in enumerate(action.weights):
+        rho, rate, psi = (state.assembler.by_cell(a[k]) for a in (found.slices, rates, found.psi))
+        top = cells.top(rho)
+        phi += weight * measure.variation(rho, top, cells.top(rate), cells.top(psi))
+        history += weight * visible[k] * cells.product(top, top)
+        size += weight * visible[k] * cells.product(rho, rho)
+
+    # ρ̄'s error enters F, through a dual solution that is about f″ times the history's integral.
+    steady = cells.top(measure.steady)
+    dual = cells.top(state.assembler.by_cell(action.weights @ found.slices))
+    D, _ = measure.coefficients(0 * steady)
+    curvature = level.unknowns.equilibrium.free_energy.curvature(measure.mean(0 * steady))
+    energies = cells.gradient_product(steady, steady) * cells.gradient_product(dual, dual)
+    phi += D * curvature * np.sqrt(np.abs(energies))
+
+    errors = np.zeros((2, len(state.nodes.mesh.cells)))
+    errors[:, state.space.cells] = phi, history / (level.comm.allreduce(size.sum()) or 1.0)
+    phi, history = total(level.comm, errors)
+
+    volume, unknowns = state.nodes.mesh.volumes.sum(), level.unknowns
+    sensitivity = np.sqrt(2 * unknowns.scale * unknowns.equilibrium.curvature * volume)
+    return Indicators(phi, history, 3 * sensitivity * state.reservoir_misfit)
+
+
+def by_interval(level: Level, found: Stationary) -> Indicators:
+    """Collective."""
+    action, measure = level.action, _Measure(level)
+    grid, cells, top = action.grid, measure.cells, action.grid.degree - 1
+    rates = action.rates(found.slices, found.final)
+    wanted = [
+        (0, found.slices),
+        (top, found.slices),
+        (top, rates),
+        (top - 1, rates),
+        (top, found.psi),
+    ]
+    parts = [action.layout.mix(grid.components(degree), rows) for degree, rows in wanted]
+
+    phi, history, size = np.zeros((3, grid.intervals))
+    lengths, visible = np.diff(grid.edges), _visibility(level, np.array(grid.edges[1:]))
+    mine = range(grid.intervals)[share(grid.intervals, action.layout.time)]
+    for n, *rows in zip(mine, *parts, strict=True):
+        mean, rho, rate, lower_rate, psi = map(action.state.assembler.by_cell, rows)
+        phi[n] = lengths[n] * measure.variation(mean, rho, lower_rate, psi).sum()
+        error = rate * lengths[n] / (3 * grid.degree)
+        history[n] = lengths[n] * visible[n] * cells.product(error, error).sum()
+        size[n] = lengths[n] * visible[n] * cells.product(mean, mean).sum()
+    phi, history, size = total(level.comm, np.array([phi, history, size]))
+    return Indicators(phi, history / (size.sum() or 1.0))
+
+
+def beyond_horizon(level: Level, found: Stationary) -> float:
+    """The free energy left at the horizon, which measures what is lost beyond it. Collective."""
+    action, measure = level.action, _Measure(level)
+    left = 0.0
+    if action.mine.stop == action.grid.slices and len(found.slices):
+        rho = action.state.assembler.by_cell(found.slices[-1])
+        curvature = level.unknowns.equilibrium.free_energy.curvature(measure.mean(0 * rho))
+        left = float(curvature @ measure.cells.product(rho, rho)) / 2
+    return level.comm.allreduce(left)
+
+
+def _visibility(level: Level, ages: np.ndarray) -> np.ndarray:
+    """How much each time counts in the history's error: no mesh holds a jump's last moments."""
+    scaled = 10 * level.action.state.slowest_rate * ages
+    return scaled**2 / (1 + scaled**2)
+
+
+class _Measure:
+    """Cell integrals, with D and σ taken at each cell's mean density."""
+
+    def __init__(self, level: Level) -> None:
+        state = level.action.state
+        self._model, self.cells = state.model, CellIntegrals(state.space)
+        self.steady = state.nodal[state.nodes.of_cell[state.space.cells]]
+
+    def mean(self, deviation: np.ndarray) -> np.ndarray:
+        return np.clip(self.cells.mean(self.steady + deviation), *inner_range(self._model))
+
+    def coefficients(self, deviation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rho = self.mean(deviation)
+        return self._model.diffusivity(rho), self._model.mobility(rho)
+
+    def variation(
+        self, deviation: np.ndarray, rho: np.ndarray, rate: np.ndarray, psi: np.ndarray
+    ) -> np.ndarray:
+        """For each cell, the size of the second variation about `deviation` on these errors."""
+        D, sigma = self.coefficients(deviation)
+        return (
+            np.abs(self.cells.product(psi, rate))
+            + D * np.abs(self.cells.gradient_product(rho, psi))
+            + sigma / 2 * self.cells.gradient_product(psi, psi)
+        )

@@ -1,0 +1,134 @@
+"""One goal on one discretisation, and the stationary histories found there."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ldf_fem.action.action import Action
+from ldf_fem.action.preconditioner import Preconditioner
+from ldf_fem.action.time_grid import TimeGrid
+from ldf_fem.domain.simplices import SimplexMesh
+from ldf_fem.parallel import total
+from ldf_fem.solver.goals import Goal
+from ldf_fem.solver.newton import Descent, minimise
+from ldf_fem.solver.series import Series
+from ldf_fem.solver.unknowns import Ending
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A discretisation.
+
+    Attributes:
+        floor: The least σ that the problem for ψ sees, as a fraction of σ(ρ̄).
+    """
+
+    mesh: SimplexMesh
+    degree: int
+    grid: TimeGrid
+    floor: float
+
+    def richer_in_space(self) -> "Plan":
+        return replace(self, degree=self.degree + 1)
+
+    def richer_in_time(self) -> "Plan":
+        return replace(self, grid=replace(self.grid, degree=self.grid.degree + 1))
+
+
+@dataclass(frozen=True)
+class Stationary:
+    """A history at which a descent stopped.
+
+    Attributes:
+        phi: Its action, with the floor's price taken back.
+        price: That price.
+        slices, final, psi: As `Action` has them.
+        running: [slice] the Lₖ.
+        remainder: A start for any other level.
+        curvature: The lowest eigenvalue of the preconditioned Hessian, once it is known.
+    """
+
+    phi: float
+    price: float
+    descent: Descent
+    ending: Ending
+    slices: np.ndarray
+    final: np.ndarray
+    psi: np.ndarray
+    running: np.ndarray
+    remainder: Series
+    curvature: float | None = None
+
+
+class Level:
+    """A goal, posed on an action. Every method is collective.
+
+    Args:
+        accuracy: The relative error allowed to the optimiser.
+        quadrature: The relative error allowed to the integrals of the final profile.
+    """
+
+    def __init__(
+        self,
+        action: Action,
+        preconditioner: Preconditioner,
+        goal: Goal,
+        accuracy: float,
+        quadrature: float,
+    ) -> None:
+        self.action, self.goal, self.accuracy = action, goal, accuracy
+        self._preconditioner, self._quadrature = preconditioner, quadrature
+        self.unknowns = goal.unknowns(action, preconditioner, quadrature)
+        self.comm = action.layout.world
+
+    def aimed_at(self, goal: Goal) -> "Level":
+        """Another goal on the same action."""
+        return Level(self.action, self._preconditioner, goal, self.accuracy, self._quadrature)
+
+    def start(self, remainder: Series | None) -> np.ndarray:
+        """The vector for a remainder from any level; with none, the reversed relaxation."""
+        action = self.action
+        rows = np.zeros((action.shape[0] + 1, action.shape[1]))
+        if remainder is not None:
+            weights = remainder.grid.history_at(np.append(0, action.grid.ages[action.mine]))
+            weights[1:, 0] = 0  # the first row is a potential, not part of the history
+            rows = remainder.sample(weights, action)
+        return self.unknowns.from_remainder(rows[1:], rows[0])
+
+    def remainder(self, x: np.ndarray) -> Series:
+        slices, final = self.unknowns.remainder(x)
+        return Series.collect(self.action, final, slices)
+
+    def descend(
+        self,
+        start: np.ndarray,
+        *,
+        accuracy: float | None = None,
+        least_steps: int = 0,
+        watch: Callable[[np.ndarray], None] = lambda x: None,
+    ) -> Descent:
+        """Minimise from a vector."""
+        scale = self.unknowns.scale
+        goal = scale * max(accuracy or self.accuracy, self.unknowns.rounding)
+        return minimise(
+            self.unknowns, start, scale=scale, goal=goal, least_steps=least_steps, watch=watch
+        )
+
+    def settle(self, descent: Descent) -> Stationary:
+        """Record the descent that has just ended."""
+        action = self.action
+        running, price = np.zeros((2, action.grid.slices))
+        running[action.mine], price[action.mine] = action.running, action.floor_price()
+        running, price = total(self.comm, np.array([running + price, price]))
+        paid = float(action.grid.weights @ price)
+        return Stationary(
+            descent.value + paid,
+            paid,
+            descent,
+            self.unknowns.ending(descent.x),
+            *self.unknowns.history(descent.x),
+            action.psi.copy(),
+            running,
+            self.remainder(descent.x),
+        )

@@ -1,0 +1,185 @@
+"""The one minimiser: TAO's trust-region Newton–Krylov method."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ldf_fem.algebra.linear import OPTIONS_PREFIX, petsc_settings, reason_name
+
+_MOST_STEPS = 60
+_MOST_KRYLOV_STEPS = 300
+
+# Measured in the preconditioner's norm, with the action scaled to 1, a radius has no units.
+_TRUST_REGION = {
+    "tao_ntr_init_type": "constant",
+    "tao_ntr_ksp_cg_dtype": "preconditioned",
+    "tao_ntr_epsilon": 1e-9,
+}
+
+
+class Objective(Protocol):
+    """A function of this rank's part of a vector. Each method refers to the last `value`."""
+
+    comm: MPI.Comm
+
+    def value(self, x: np.ndarray) -> float: ...
+
+    def gradient(self) -> np.ndarray: ...
+
+    def linearise(self) -> None: ...
+
+    def hessian_times(self, direction: np.ndarray) -> np.ndarray: ...
+
+    def precondition(self, gradient: np.ndarray) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class Descent:
+    """Where a minimisation ended; the objective is left evaluated there.
+
+    Attributes:
+        decrement: ½ g·P⁻¹g, which is about how much lower the minimum is.
+        failure: Why it stopped short, if it did.
+    """
+
+    x: np.ndarray
+    value: float
+    decrement: float
+    failure: str | None
+    newton_iterations: int
+    krylov_iterations: int
+
+
+class Shell:
+    """A function of arrays, as the context of a Python matrix or preconditioner."""
+
+    def __init__(self, function: Callable[[np.ndarray], np.ndarray]) -> None:
+        self._function = function
+
+    def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self._function(x.array_r)
+
+    apply = mult
+
+    def matrix(self, size: int, comm: MPI.Comm) -> PETSc.Mat:
+        return PETSc.Mat().createPython([(size, None)] * 2, self, comm)
+
+
+def minimise(
+    objective: Objective,
+    start: np.ndarray,
+    *,
+    scale: float,
+    goal: float,
+    least_steps: int = 0,
+    watch: Callable[[np.ndarray], None] = lambda x: None,
+) -> Descent:
+    """Descend from `start` until the decrement is below `goal`. Collective.
+
+    Args:
+        scale: The objective's order of magnitude.
+        watch: Called with each iterate.
+    """
+    run = _Run(objective, scale, goal, least_steps, watch)
+    comm = objective.comm
+    x = PETSc.Vec().createWithArray(start.copy(), comm=comm)
+    tao = PETSc.TAO().create(comm)
+    tao.setOptionsPrefix(OPTIONS_PREFIX)
+    tao.setType("ntr")
+    tao.setObjective(run.value)
+    tao.setGradient(run.gradient)
+    hessian = Shell(run.hessian_times).matrix(len(start), comm)
+    tao.setHessian(run.hessian, hessian)
+    tao.setConvergenceTest(run.test)
+    tao.setTolerances(gatol=0.0, grtol=0.0, gttol=0.0)
+    tao.setMaximumIterations(_MOST_STEPS)
+    tao.setInitialTrustRegionRadius(4.0)
+    with petsc_settings(_TRUST_REGION):
+        tao.setFromOptions()
+    if ksp := tao.getKSP():
+        ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(Shell(run.precondition))
+    tao.solve(x)
+
+    value = run.move_to(x.array_r)
+    reached = np.isfinite(value) and run.decrement <= goal
+    failure = None if reached else reason_name(PETSc.TAO, tao.getConvergedReason())
+    steps = tao.getIterationNumber(), run.products
+    for petsc_object in (tao, hessian):
+        petsc_object.destroy()
+    return Descent(x.array.copy(), value, run.decrement, failure, *steps)
+
+
+class _Run:
+    """TAO's callbacks. They remember the last point, which TAO asks about more than once."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        scale: float,
+        goal: float,
+        least_steps: int,
+        watch: Callable[[np.ndarray], None],
+    ) -> None:
+        self._objective, self._scale, self._goal = objective, scale, goal
+        self._least_steps, self._watch = least_steps, watch
+        self._x: np.ndarray | None = None
+        self.products = 0
+        self._value = self.decrement = np.inf
+        self._preconditioned: tuple[np.ndarray, np.ndarray] | None = None
+
+    def move_to(self, x: np.ndarray) -> float:
+        if self._x is None or not self._same(x, self._x):
+            self._x, self._preconditioned = x.copy(), None
+            self._value = self._objective.value(self._x)
+        return self._value
+
+    def value(self, _: PETSc.TAO, x: PETSc.Vec) -> float:
+        # TAO raises on NaN, but backs away from a huge value.
+        value = self.move_to(x.array_r)
+        return value / self._scale if np.isfinite(value) else 1e100
+
+    def gradient(self, _: PETSc.TAO, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        is_finite = np.isfinite(self.move_to(x.array_r))
+        out.array[:] = self._objective.gradient() / self._scale if is_finite else 0.0
+
+    def hessian(self, _: PETSc.TAO, x: PETSc.Vec, *__: PETSc.Mat) -> None:
+        self.move_to(x.array_r)
+        self._objective.linearise()
+
+    def hessian_times(self, direction: np.ndarray) -> np.ndarray:
+        self.products += 1
+        return self._objective.hessian_times(direction) / self._scale
+
+    def precondition(self, gradient: np.ndarray) -> np.ndarray:
+        if self._preconditioned and self._same(gradient, self._preconditioned[0]):
+            return self._preconditioned[1]
+        return self._scale * self._objective.precondition(gradient)
+
+    def test(self, tao: PETSc.TAO) -> None:
+        x = tao.getSolution().array_r
+        if not self._same(x, self._x):
+            return  # a rejected step
+        if not np.isfinite(self._value):
+            tao.setConvergedReason(PETSc.TAO.ConvergedReason.DIVERGED_NAN)
+            return
+        gradient = tao.getGradient()[0].array_r.copy()
+        self._preconditioned = gradient, self.precondition(gradient)
+        relative = abs(self._objective.comm.allreduce(gradient @ self._preconditioned[1])) / 2
+        self.decrement = self._scale * relative
+        may_stop = tao.getIterationNumber() >= self._least_steps or relative < 1e-26
+        if self.decrement <= self._goal and may_stop:
+            tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
+        elif ksp := tao.getKSP():
+            # Solve no further than Newton's own error, or than the goal, makes useful.
+            useful = max(np.sqrt(relative), 0.5 * np.sqrt(self._goal / self.decrement))
+            ksp.setTolerances(rtol=min(useful, 0.2), atol=0.0, max_it=_MOST_KRYLOV_STEPS)
+        self._watch(x)
+
+    def _same(self, a: np.ndarray, b: np.ndarray | None) -> bool:
+        return self._objective.comm.allreduce(b is not None and np.array_equal(a, b), MPI.LAND)

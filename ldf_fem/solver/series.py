@@ -1,0 +1,74 @@
+"""Rows of nodal values, such as a history's slices, stored apart from any solver's layout."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from ldf_fem.action.action import Action
+from ldf_fem.action.time_grid import TimeGrid
+from ldf_fem.domain.space import Nodes
+from ldf_fem.parallel import share, shares
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """A value at t = 0 and one on each slice, at every node. Every method is collective.
+
+    Attributes:
+        rows: [row, node] for all the rows, and this rank's run of the nodes.
+    """
+
+    comm: MPI.Comm
+    nodes: Nodes
+    grid: TimeGrid
+    rows: np.ndarray
+
+    @staticmethod
+    def collect(action: Action, final: np.ndarray, slices: np.ndarray) -> "Series":
+        """The series of an action's unknowns; it is zero at the reservoirs."""
+        comm, nodes = action.layout.world, action.state.nodes
+        held = action.state.assembler.node_of_unknown
+        first_row = action.mine.start + 1
+        parcels = [
+            (first_row, held[wanted], final[wanted], slices[:, wanted])
+            for wanted in _by_owner(held, nodes.count, comm)
+        ]
+        mine = share(nodes.count, comm)
+        rows = np.zeros((action.grid.slices + 1, mine.stop - mine.start))
+        for first_row, numbers, final, slices in _exchange(comm, parcels):
+            rows[0, numbers - mine.start] = final
+            rows[first_row : first_row + len(slices), numbers - mine.start] = slices
+        return Series(comm, nodes, action.grid, rows)
+
+    def combine(self, weights: np.ndarray) -> np.ndarray:
+        """[node] the sum of the rows with these weights, on every rank."""
+        return np.concatenate(self.comm.allgather(weights @ self.rows))
+
+    def sample(self, weights: np.ndarray, action: Action) -> np.ndarray:
+        """[sum, unknown] sums of the rows, interpolated to another action's unknowns.
+
+        Args:
+            weights: [sum, row] the sums that this rank wants.
+        """
+        state = action.state
+        interpolator = self.nodes.interpolator(state.nodes, state.assembler.node_of_unknown)
+        needed = np.unique(interpolator.indices)
+        requests = [(weights, needed[w]) for w in _by_owner(needed, self.nodes.count, self.comm)]
+        start = share(self.nodes.count, self.comm).start
+        replies = [
+            asked @ self.rows[:, numbers - start]
+            for asked, numbers in _exchange(self.comm, requests)
+        ]
+        sums = np.hstack(_exchange(self.comm, replies))
+        return np.ascontiguousarray((interpolator[:, needed] @ sums.T).T)
+
+
+def _by_owner(numbers: np.ndarray, count: int, comm: MPI.Comm) -> list[np.ndarray]:
+    """For each rank, which of these node numbers lie in its run."""
+    owners = np.searchsorted(shares(count, comm.size), numbers, side="right") - 1
+    return [owners == rank for rank in range(comm.size)]
+
+
+def _exchange[T](comm: MPI.Comm, parcels: list[T]) -> list[T]:
+    return comm.alltoall(parcels) if comm.size > 1 else parcels

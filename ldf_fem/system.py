@@ -1,0 +1,121 @@
+"""A model on a domain, held by reservoirs."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from ldf_fem.domain.adaptivity import adapted
+from ldf_fem.domain.domain import Domain
+from ldf_fem.domain.gathering import from_mesh
+from ldf_fem.domain.simplices import SimplexMesh
+from ldf_fem.domain.space import Nodes
+from ldf_fem.errors import InputError
+from ldf_fem.models import Model
+from ldf_fem.parallel import Layout, abort_on_uncaught_error, shared_failure
+from ldf_fem.profiles import ProfileLike
+from ldf_fem.reservoirs import Reservoirs
+from ldf_fem.steady_state import SteadyState
+
+_NODES_KEPT = 100_000
+_STATES_KEPT = 16
+
+
+class System:
+    """A diffusive system held out of equilibrium by reservoirs.
+
+    Making one is collective, as is every function that takes one. It keeps its meshes and
+    steady states, so solve all the targets of a study on the same System.
+
+    Args:
+        model: D, σ, the range and the field.
+        domain: A `Domain`, a DOLFINx mesh, or a DOLFINx mesh and its facet tags as a pair.
+        reservoirs: The density on each boundary, by name or tag number; `"all"` is the whole
+            boundary. The rest is wall.
+
+    Raises:
+        InputError: If these don't fit together.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        domain: Domain | dolfinx.mesh.Mesh | tuple[dolfinx.mesh.Mesh, dolfinx.mesh.MeshTags],
+        reservoirs: Mapping[Any, ProfileLike],
+    ) -> None:
+        abort_on_uncaught_error()
+        if not isinstance(model, Model):
+            raise InputError(f"the model must be SSEP, KMP, FREE or a Model, not {model!r}")
+        self.model, self.domain = model, _as_domain(domain)
+        dimension = self.domain.dimension
+        if model.field is not None and len(model.field) != dimension:
+            raise InputError(
+                f"the field has {len(model.field)} component(s), but the domain is {dimension}d"
+            )
+        self.reservoirs = Reservoirs(reservoirs, model, dimension)
+        mesh = self.domain.mesh()
+        with shared_failure(self.domain.comm):
+            self.reservoirs.check(mesh)
+
+    def __repr__(self) -> str:
+        held = {name: profile.text for name, profile in self.reservoirs.profiles.items()}
+        return f"System({self.model!r}, {self.domain!r}, reservoirs={held})"
+
+    @functools.cached_property
+    def _workshop(self) -> "Workshop":
+        return Workshop(self.model, self.domain, self.reservoirs)
+
+
+class Workshop:
+    """A System as the solvers see it: its parts, and what has been computed for it so far."""
+
+    def __init__(self, model: Model, domain: Domain, reservoirs: Reservoirs) -> None:
+        self.model, self.domain, self.reservoirs = model, domain, reservoirs
+        self.comm = domain.comm
+        self._states: dict[tuple[SimplexMesh, int, Layout], SteadyState] = {}
+        self._adapted = functools.lru_cache(_STATES_KEPT)(_adapted)
+
+    @staticmethod
+    def of(system: System) -> "Workshop":
+        if not isinstance(system, System):
+            raise InputError(f"expected a System, not {system!r}")
+        return system._workshop
+
+    def first_mesh(self, tolerance: float) -> SimplexMesh:
+        """The coarsest mesh whose boundary is true enough for this tolerance. Collective."""
+        mesh, accuracy = self.domain.mesh(), tolerance / 100
+        return mesh if mesh.geometry_error <= accuracy else self.domain.mesh(None, accuracy)
+
+    def steady_state(self, mesh: SimplexMesh, degree: int, layout: Layout) -> SteadyState:
+        """The steady state on this mesh; the most recently used are kept. Collective."""
+        key = (mesh, degree, layout)
+        state = self._states.pop(key, None)
+        while len(self._states) >= _STATES_KEPT or (
+            sum(kept.nodes.count for kept in self._states.values()) > _NODES_KEPT
+        ):
+            del self._states[next(iter(self._states))]
+        self._states[key] = state or SteadyState(
+            self.model, self.reservoirs, Nodes(mesh, degree), layout
+        )
+        return self._states[key]
+
+    def adapted(self, mesh: SimplexMesh, errors: np.ndarray) -> SimplexMesh:
+        """`adaptivity.adapted`, giving the same mesh again for the same errors."""
+        return self._adapted(mesh, errors.astype(np.float32).tobytes())
+
+
+def _adapted(mesh: SimplexMesh, errors: bytes) -> SimplexMesh:
+    return adapted(mesh, np.frombuffer(errors, dtype=np.float32).astype(float))
+
+
+def _as_domain(given: object) -> Domain:
+    match given:
+        case Domain():
+            return given
+        case dolfinx.mesh.Mesh():
+            return from_mesh(given)
+        case (dolfinx.mesh.Mesh() as mesh, dolfinx.mesh.MeshTags() as tags):
+            return from_mesh(mesh, tags)
+    raise InputError(f"the domain must be a Domain or a DOLFINx mesh, not {given!r}")

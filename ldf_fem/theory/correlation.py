@@ -1,0 +1,94 @@
+"""The steady state's two-point correlation, C(x, y) = local(x) δ(x − y) + B(x, y)."""
+
+import functools
+
+import numpy as np
+import ufl
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from ldf_fem.algebra.compiler import FormSet
+from ldf_fem.algebra.symbols import Symbols, inner_range
+from ldf_fem.domain.field import locate
+from ldf_fem.domain.refinement import refine
+from ldf_fem.errors import InputError
+from ldf_fem.models import Model
+from ldf_fem.parallel import Layout
+from ldf_fem.system import Workshop
+
+_NODES = {1: 3_000, 2: 8_000, 3: 4_000}
+_DEGREES = {1: 2, 2: 3, 3: 2}
+_SHIFT_RATIO = 2.5
+
+
+class Correlation:
+    """N ⟨δρ(x) δρ(y)⟩ for small fluctuations. Every method is collective.
+
+    Points are given as [point, axis], or in 1d as a plain list, alike on every rank.
+
+    With A the relaxation, B solves the Lyapunov equation A B + B Aᵀ = Q, whose source
+    Q(u, v) = ∫ (σ′/2D) J̄·∇(uv) vanishes in equilibrium. It is summed by alternating
+    directions, one column at a time, so B is never stored.
+    """
+
+    def __init__(self, workshop: Workshop, mesh_size: float | None) -> None:
+        dimension = workshop.domain.dimension
+        mesh, degree = workshop.domain.mesh(mesh_size), _DEGREES[dimension]
+        while mesh_size is None and mesh.node_estimate(degree) < _NODES[dimension]:
+            mesh = refine(mesh, mesh.diameters > mesh.diameters.max() / 1.5)
+        self._state = state = workshop.steady_state(mesh, degree, Layout.split(workshop.comm, 1))
+        symbols, rho_bar, forms = _source_form(*state.element_key)
+        data = symbols.constants(state.space) | {rho_bar: state.function}
+        self._source = state.operator(forms.bind(state.space, data, workshop.comm)["source"])
+
+        fastest = 100 * state.slowest_rate * (mesh.extent * degree / mesh.diameters.min()) ** 2
+        count = int(np.log(fastest / state.slowest_rate) / np.log(_SHIFT_RATIO)) + 2
+        self._shifts = np.geomspace(state.slowest_rate / 2, fastest, count)
+        self._resolvents = [state.relaxation.plus(shift, state.mass) for shift in self._shifts]
+
+    def local(self, x: ArrayLike) -> np.ndarray:
+        """[point] the weight of δ(x − y), which is σ/2D at ρ̄(x)."""
+        model = self._state.model
+        rho = np.clip(self._sampler(x) @ self._state.nodal, *inner_range(model))
+        return model.mobility(rho) / (2 * model.diffusivity(rho))
+
+    def long_range(self, x: ArrayLike, y: ArrayLike) -> np.ndarray:
+        """[point of x, point of y] B. Each y costs some fifty back-substitutions; x is free."""
+        assembler, at_x, at_y = self._state.assembler, self._sampler(x), self._sampler(y)
+        deltas = (assembler.restrict(at_y[[row]].toarray()[0]) for row in range(at_y.shape[0]))
+        return np.array([at_x @ assembler.nodal(self._column(delta)) for delta in deltas]).T
+
+    def _column(self, load: np.ndarray) -> np.ndarray:
+        mass, stages = self._state.mass, list(zip(self._shifts, self._resolvents, strict=True))
+        responses = []
+        for shift, resolvent in stages:
+            responses.append(resolvent.transpose_solve(load))
+            load = load - 2 * shift * mass.times(responses[-1])
+        column = np.zeros_like(load)
+        for shift, resolvent in reversed(stages):
+            column += (
+                2
+                * shift
+                * resolvent.solve(self._source.times(responses.pop()) - mass.times(column))
+            )
+        return column
+
+    def _sampler(self, points: ArrayLike) -> sparse.csr_array:
+        nodes, x = self._state.nodes, np.asarray(points, dtype=float)
+        x = x.reshape(-1, 1) if nodes.mesh.dimension == 1 and x.ndim < 2 else np.atleast_2d(x)
+        if x.shape[1:] != (nodes.mesh.dimension,) or not np.isfinite(x).all():
+            raise InputError(f"expected finite points of shape (n, {nodes.mesh.dimension})")
+        return nodes.sampler(*locate(nodes.mesh, x))
+
+
+@functools.lru_cache(maxsize=64)
+def _source_form(
+    model: Model, dimension: int, order: int, degree: int
+) -> tuple[Symbols, ufl.Coefficient, FormSet]:
+    symbols = Symbols(model, dimension, order, degree)
+    rho_bar = ufl.Coefficient(symbols.V)
+    u, v, rho = ufl.TrialFunction(symbols.V), ufl.TestFunction(symbols.V), ufl.variable(rho_bar)
+    drive = (
+        ufl.diff(symbols.sigma(rho), rho) / (2 * symbols.D(rho_bar)) * symbols.mean_current(rho_bar)
+    )
+    return symbols, rho_bar, FormSet({"source": ufl.dot(drive, ufl.grad(u * v)) * symbols.dx})

@@ -1,0 +1,181 @@
+"""Integrals of a profile about the steady state: its free energy F and its finite-element part."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ldf_fem.domain.adaptivity import top_degree
+from ldf_fem.domain.field import Field, describe_point
+from ldf_fem.domain.quadrature import Rule, adapted_rule
+from ldf_fem.errors import InputError
+from ldf_fem.parallel import share, shared_failure, total
+from ldf_fem.profiles import Interval
+from ldf_fem.reservoirs import require_in_range
+from ldf_fem.steady_state import SteadyState
+from ldf_fem.theory.free_energy import FreeEnergy
+
+type Integrand = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+
+
+class Shape(Protocol):
+    """A function of position and ρ̄, as `Profile` is."""
+
+    label: str
+    follows_steady_state: bool
+
+    def values(self, x: np.ndarray, rho_bar: np.ndarray) -> np.ndarray: ...
+
+    def bounds(self, low: np.ndarray, high: np.ndarray, rho_bar: Interval) -> Interval | None: ...
+
+
+@dataclass(frozen=True)
+class Integrals:
+    """What the action needs to know of a final profile.
+
+    Attributes:
+        free_energy: F = ∫ f(ρ), which is φ in local equilibrium.
+        deviation: [unknown] the L² projection of ρ − ρ̄.
+        error: The effect on φ of the quadrature's error in both.
+    """
+
+    free_energy: float
+    deviation: np.ndarray
+    error: float
+
+
+class LocalEquilibrium:
+    """The free energy about one discrete steady state. All the ranks share out its cells.
+
+    Attributes:
+        rho_bar: ρ̄, to evaluate anywhere.
+        curvature: f″ at a typical density.
+        scale: F's order of magnitude for a deviation as large as ρ̄ itself.
+    """
+
+    def __init__(self, state: SteadyState) -> None:
+        self.state, self._comm = state, state.layout.world
+        mesh = state.nodes.mesh
+        by_cell = state.nodal[state.nodes.of_cell]
+        self.rho_bar = _ClippedField(mesh, state.nodes.degree, by_cell, state.model.range)
+        self.free_energy = free_energy_about(state)
+        self.density_scale = float(np.abs(state.nodal).max())
+        self.curvature = float(self.free_energy.curvature(_middle(state)))
+        self.scale = float(mesh.volumes.sum() * self.curvature * self.density_scale**2)
+        # ρ̄ is only this good, so a profile written in terms of it may overshoot by as much.
+        self._slack = np.abs(by_cell @ top_degree(mesh.dimension, state.nodes.degree).T).max(axis=1)
+
+    def integrate(self, shape: Shape, tolerance: float) -> Integrals:
+        """Integrate a profile, however rough, to a relative tolerance. Collective."""
+
+        def integrand(cells: np.ndarray, points: np.ndarray, x: np.ndarray) -> np.ndarray:
+            rho_bar = self.rho_bar.in_cells(cells, points)
+            slack = self._slack[cells] if shape.follows_steady_state else 0.0
+            rho = require_in_range(
+                self.state.model, shape.label, shape.values(x, rho_bar), x, slack
+            )
+            deviation = rho - rho_bar
+            features = deviation if shape.follows_steady_state else rho
+            return np.array([features, deviation, self.free_energy.density(rho, rho_bar)])
+
+        rule = self.rule(integrand, shape, tolerance)
+        _, deviation, density = rule.values
+        with shared_failure(self._comm):
+            if np.isinf(rule.errors[2]):
+                raise InputError(
+                    f"φ is infinite: over a whole region, {shape.label} lies on a bound of the "
+                    "range that this model's free energy makes unreachable"
+                    + "".join(f", as at {describe_point(x)}" for x in rule.x[np.isinf(density)][:1])
+                )
+        sums = [rule.weights @ density, rule.weights @ abs(deviation), *rule.errors[1:]]
+        F, size, deviation_error, F_error = total(self._comm, np.array(sums))
+        error = F_error + F * deviation_error / size if size else 0.0
+        return Integrals(F, self.project(rule, deviation), error)
+
+    def rule(self, integrand: Integrand, shape: Shape, tolerance: float) -> Rule:
+        """This rank's part of a rule for three rows: `shape`, a deviation, and f. Collective."""
+        mesh, degree = self.state.nodes.mesh, self.state.nodes.degree
+        noise = 1e-15 * self.density_scale
+        floors = [
+            noise * shape.follows_steady_state,
+            noise,
+            1e-22 * self.scale / mesh.volumes.sum(),
+        ]
+
+        def enclosure(cells: np.ndarray, low: np.ndarray, high: np.ndarray) -> Interval | None:
+            if not shape.follows_steady_state:
+                return shape.bounds(low, high, (low[:, 0], low[:, 0]))
+            # ρ̄ has no narrow features, and its variation would hide a faint target's.
+            offsets = (low + high) / 2 - mesh.corners[cells, 0]
+            centres = np.linalg.solve(mesh.chords[cells], offsets[..., None])[..., 0]
+            rho_bar = self.rho_bar.in_cells(cells, centres)
+            bounds = shape.bounds(low, high, (rho_bar, rho_bar))
+            return bounds and (bounds[0] - rho_bar, bounds[1] - rho_bar)
+
+        with shared_failure(self._comm):
+            return adapted_rule(
+                mesh,
+                np.arange(len(mesh.cells))[share(len(mesh.cells), self._comm)],
+                integrand,
+                degree=2 * degree + {1: 6, 2: 4, 3: 2}[mesh.dimension],
+                tolerance=tolerance,
+                enclosure=enclosure,
+                floors=np.array(floors),
+            )
+
+    def project(self, rule: Rule, values: np.ndarray) -> np.ndarray:
+        """[unknown] the L² projection of values on a rule's points. Collective."""
+        return self.state.mass.solve(self.moments(rule, values))
+
+    def moments(self, rule: Rule, values: np.ndarray) -> np.ndarray:
+        """[unknown] the integrals of values on a rule's points against the basis. Collective."""
+        moments = np.zeros(self.state.nodes.count)
+        for start in range(0, len(values), 200_000):
+            part = slice(start, start + 200_000)
+            sampler = self.state.nodes.sampler(rule.cells[part], rule.points[part])
+            moments += (rule.weights[part] * values[part]) @ sampler
+        return self.state.assembler.restrict(total(self._comm, moments))
+
+    def shape_of(self, deviation: np.ndarray, label: str) -> Shape:
+        """The profile that differs from ρ̄ by these unknowns. Collective."""
+        nodal = self.state.assembler.nodal(deviation)
+        return _Deviation(label, self.state.nodes.field(nodal))
+
+    def sampler(self, shape: Shape) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+        """A profile as a function of cells and reference points, which holds no solver alive."""
+        mesh, rho_bar, bounds = self.state.nodes.mesh, self.rho_bar, self.state.model.range
+        return lambda cells, points: np.clip(
+            shape.values(mesh.positions(cells, points), rho_bar.in_cells(cells, points)), *bounds
+        )
+
+
+@dataclass
+class _Deviation:
+    label: str
+    deviation: Field
+    follows_steady_state: bool = True
+
+    def values(self, x: np.ndarray, rho_bar: np.ndarray) -> np.ndarray:
+        return rho_bar + self.deviation(x.T)
+
+    def bounds(self, low: np.ndarray, high: np.ndarray, rho_bar: Interval) -> Interval:
+        return rho_bar  # a finite-element function hides nothing between the rule's points
+
+
+@dataclass(frozen=True)
+class _ClippedField(Field):
+    bounds: tuple[float, float]
+
+    def in_cells(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return np.clip(super().in_cells(cells, points), *self.bounds)
+
+
+def free_energy_about(state: SteadyState) -> FreeEnergy:
+    """The model's free energy, for densities like the steady state's."""
+    return FreeEnergy(state.model, _middle(state))
+
+
+def _middle(state: SteadyState) -> float:
+    held = state.nodal[state.is_pinned]
+    return float(held.min() + held.max()) / 2
