@@ -110,7 +110,7 @@ class FreeEnergy:
         end = self._move_inside(rho)
         for law in self._laws:
             on = rho == law.bound
-            end[on] = np.clip(start[on], *sorted([law.bound, law.probe]))
+            end[on] = start[on].clip(min(law.bound, law.probe), max(law.bound, law.probe))
         result = np.full((2, rho.size), np.nan)
         valid = ~np.isnan(start + end)
         if valid.any():
