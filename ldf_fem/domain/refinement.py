@@ -59,4 +59,6 @@ def _split_skeleton(
         edges = dolfinx.mesh.compute_incident_entities(skeleton.topology, edges, dimension, 1)
     finer, parents, _ = dolfinx.mesh.refine(skeleton, edges)
     cells = finer.geometry.dofmaps[0].astype(np.int64)
-    return cells, original[parents], finer.geometry.x[cells, :dimension]
+    # DOLFINx lists the parents in the order that the children had before it renumbered them.
+    parents = original[parents[finer.topology.original_cell_index]]
+    return cells, parents, finer.geometry.x[cells, :dimension]
