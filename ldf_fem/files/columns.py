@@ -39,6 +39,11 @@ def read_columns(text: str, dimension: int) -> tuple[np.ndarray, np.ndarray]:
     preamble, body = _split_preamble(_lines(text))
     separator = _separator("\n".join(line.text for line in body))
     rows = _rows(body, separator)
+    if _has_numbered_header(rows) and not preamble:
+        raise InputError(
+            f"line {body[0].number} may be a row or the columns' numbers; "
+            "replace it with the columns' names, or put those above it"
+        )
     wanted = [*"xyz"[:dimension], "rho"]
     chosen = _choose_columns(preamble, separator, rows, wanted)
     cells = [[row[column] for column in chosen] for row in rows]
@@ -69,21 +74,29 @@ def _words(text: str) -> list[str]:
 
 def _split_preamble(lines: list[_Line]) -> tuple[list[_Line], list[_Line]]:
     """Separate titles, comments and the header from the rows, never taking a bad row for one."""
-    start = None
-    for index, line in enumerate(lines):
-        words = [] if line.is_comment else _words(line.text)
-        values = [bool(_NUMBER.fullmatch(word) or _MISSING.fullmatch(word)) for word in words]
-        if not words:
-            continue
-        if 2 * sum(values) > len(words) and len(words) > 1:
-            start = index if start is None else start
-            return lines[:start], [row for row in lines[start:] if not row.is_comment]
-        # What might be a damaged row counts as one, unless plain text comes after it.
-        if values[0] or not re.search(r"[^\W\d_]{2}|^\W*[xyz]", line.text, re.IGNORECASE):
-            start = index if start is None else start
-        else:
-            start = None
-    raise InputError("found no rows of two or more numbers")
+    content = [line for line in lines if not line.is_comment]
+    start = next((i for i, line in enumerate(content) if _is_mostly_values(line.text)), None)
+    if start is None:
+        raise InputError("found no rows of two or more numbers")
+    while start > 0 and _may_be_damaged_row(content[start - 1].text, content[start].text):
+        start -= 1
+    return lines[: lines.index(content[start])], content[start:]
+
+
+def _is_value(word: str) -> bool:
+    return bool(_NUMBER.fullmatch(word) or _MISSING.fullmatch(word))
+
+
+def _is_mostly_values(text: str) -> bool:
+    words = _words(text)
+    return sum(map(_is_value, words)) > max(len(words) / 2, 1)
+
+
+def _may_be_damaged_row(text: str, next_row: str) -> bool:
+    separator = _separator(next_row)
+    cells, model = (_trimmed(_cells(row, separator)) for row in (text, next_row))
+    values = [_is_value(cell) for cell in cells if cell]
+    return any(values) and (values[0] or len(cells) == len(model))
 
 
 def _separator(body: str) -> str | None:
@@ -118,6 +131,12 @@ def _rows(body: list[_Line], separator: str | None) -> list[list[str]]:
                 "Start the line with # if it is a comment"
             )
     return rows
+
+
+def _has_numbered_header(rows: list[list[str]]) -> bool:
+    """Whether the table starts as pandas writes one with unnamed columns."""
+    numbered = rows[0] == [str(i) for i in range(len(rows[0]))]
+    return numbered and len(rows) > 1 and all("." in cell for row in rows[1:] for cell in row)
 
 
 def _choose_columns(
@@ -159,7 +178,7 @@ def _header(preamble: list[_Line], separator: str | None, width: int) -> tuple[i
     """The header's line and each column's standard name, which is "" where it has none."""
     partial = (0, [""] * width)
     # The last true line outranks comments, which may well speak of x and rho.
-    for line in sorted(reversed(preamble), key=lambda line: line.is_comment):
+    for line in sorted(preamble, key=lambda line: (line.is_comment, -line.number)):
         text = _UNIT.sub("", line.text).lower()
         text = re.sub(r"^\w+\s*[:=]\s+", "", text)  # as in "columns: x rho"
         splits = [_cells(text, mark) for mark in (separator or "\t", "\t", ",")] + [_words(text)]

@@ -90,7 +90,7 @@ def _along_line(path: str, points: np.ndarray, values: np.ndarray, lines: np.nda
             + "; a jump is two rows with the same x, in a file sorted by x"
         )
     x, values = x[order], values[order]
-    interpolate = partial(np.interp, xp=x, fp=values, left=np.nan, right=np.nan)
+    interpolate: Callable = partial(np.interp, xp=x, fp=values, left=np.nan, right=np.nan)
     return Table(path, x[:, np.newaxis], values, (x[:1] + x[-1:]) / 2, interpolate)
 
 
