@@ -192,9 +192,10 @@ def _header(preamble: list[_Line], separator: str | None, width: int) -> tuple[i
                     partial = (line.number, names)
         for names in readings[0], readings[-1]:
             if "x" in names and "rho" in names and (all(names) or names is readings[0]):
+                split_decimals = separator == "," and len(names) < width
                 raise InputError(
                     f"line {line.number}: the header has {len(names)} columns, but the rows have "
-                    f"{width}" + "; with decimal commas, separate cells with ;" * (separator == ",")
+                    f"{width}" + "; with decimal commas, separate cells with ;" * split_decimals
                 )
     return partial
 
