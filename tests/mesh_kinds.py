@@ -55,6 +55,8 @@ def gmsh_writing(path, **options):
             gmsh.option.setNumber(f"Mesh.{name}", value)
         yield
         gmsh.model.mesh.generate(gmsh.model.getDimension())
+        if "NbPartitions" in options:
+            gmsh.model.mesh.partition(options["NbPartitions"])
         gmsh.write(str(path))
     finally:
         gmsh.finalize()
@@ -161,6 +163,8 @@ PLATES = {
     "inner_curve": partial(plate, extra=_inner_curve),
     "group_called_all": partial(plate, groups=("all", "right")),
     "orphan_nodes": partial(plate, SaveAll=1),
+    "partitioned": partial(plate, NbPartitions=3),
+    "partitioned_msh22": partial(plate, NbPartitions=3, MshFileVersion=2.2),
     "raised": partial(plate, z=3),
     "two_cells": partial(_foreign, cells=[(2, 7, 70, 3, 500), (2, 7, 70, 12, 500)]),
     "one_cell": partial(_foreign, cells=[(3, 7, 70, 3, 500, 12)]),

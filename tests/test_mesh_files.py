@@ -140,7 +140,7 @@ def test_a_closed_surface_is_refused(tmp_path):
     with gmsh_writing(tmp_path / "sphere.msh"):
         gmsh.model.occ.remove([(3, gmsh.model.occ.addSphere(0, 0, 0, 1))])
         gmsh.model.occ.synchronize()
-    with pytest.raises(InputError, match="closed surface.*no boundary for a reservoir"):
+    with pytest.raises(InputError, match=r"closed surface.*no boundary for a reservoir"):
         from_file(tmp_path / "sphere.msh")
 
 

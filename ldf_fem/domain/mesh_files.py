@@ -94,6 +94,8 @@ def _read_msh(file: Path) -> SimplexMesh:
             # MSH 2 tags each element, but gmsh keeps tags by entity and would mix them up.
             set_options(gmsh, "Mesh", SwitchElementTags=version == 2, IgnorePeriodicity=1)
             gmsh.merge(str(copy))
+            if gmsh.model.getNumberOfPartitions():
+                gmsh.model.mesh.unpartition()
             dimension = max(
                 (d for d in (1, 2, 3) if len(gmsh.model.mesh.getElementTypes(d))), default=0
             )
