@@ -111,8 +111,9 @@ def cut_rules(
     corners = np.take_along_axis(pieces.corners, order, axis=1)
     pieces = Pieces(pieces.mesh, pieces.cells, corners, pieces.sizes, pieces.blurs)
     probes = min(probe_degree(degree), _HIGHEST_PROBE_DEGREE[d])
-    layout = _layout(d, count, degree, probes)
-    line = stencil(1, degree + d - 1, probes)
+    exactness = degree - probe_degree(degree) + probes
+    layout = _layout(d, count, exactness, probes)
+    line = stencil(1, exactness, probes)
     sides = np.arange(d + 1) < count, np.arange(d + 1) >= count
 
     feet = np.vstack([layout.nodes.feet, layout.checks.feet])
@@ -136,8 +137,8 @@ def cut_rules(
     folds = np.maximum(-rules.weights, 0)
     rules.weights += folds
     misplaced = _misplaced_fraction(layout, surface, checks.mean(axis=0)) + accuracy
-    rules.errors += SAFETY * np.abs(values).max(axis=2) * folds.sum(axis=1)
-    rules.errors += SAFETY * np.ptp(values, axis=2) * misplaced * pieces.volumes
+    rules.errors += SAFETY[d] * np.abs(values).max(axis=2) * folds.sum(axis=1)
+    rules.errors += SAFETY[d] * np.ptp(values, axis=2) * misplaced * pieces.volumes
     return rules
 
 
@@ -233,4 +234,4 @@ def _layout(dimension: int, count: int, degree: int, probes: int) -> _Layout:
     nodes = chart([stencil(n, degree, probes).probes[:, 1:] for n in faces])
     divisions, even = _SCAN_DIVISIONS[dimension], basix.LatticeType.equispaced
     scan = chart([basix.create_lattice(CELL_TYPES[n], divisions, even, True) for n in faces])
-    return _Layout(*gauss(degree + dimension - 1), nodes, *gauss(2 * probes - 1), scan)
+    return _Layout(*gauss(degree), nodes, *gauss(2 * probes - 1), scan)

@@ -5,6 +5,7 @@ them, until the samples at the corners of a piece show why.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -17,22 +18,32 @@ Enclosure = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.
 
 _FIRST_TILES = {1: 128, 2: 512, 3: 384}
 _MAX_BOXES = 200_000
+_NOISE = 1e-12
 _NEIGHBORS = {1: 3, 2: 13, 3: 40}
+
+
+class Findings(NamedTuple):
+    """The outcome of a search.
+
+    Attributes:
+        features: The small pieces whose corners met a feature.
+        found: A bound on what those features add to the integral.
+        unexplored: A bound on what the search had to leave.
+    """
+
+    features: Pieces
+    found: float
+    unexplored: float
 
 
 def find_narrow_features(
     pieces: Pieces, integrand: Integrand, enclosure: Enclosure
-) -> tuple[np.ndarray, float] | None:
-    """Search the pieces for what their samples would miss in component 0.
-
-    Returns:
-        The [feature, d + 1] balls of the small pieces that met a feature, and a bound on the
-        integral of whatever the search had to leave. None if the enclosure gives no bounds.
-    """
+) -> Findings | None:
+    """Search for what sampling would miss in component 0; None if the enclosure has no bounds."""
     d = pieces.mesh.dimension
-    features, unexplored = [np.empty((0, d + 1))], 0.0
+    features, found, unexplored = pieces[:0], 0.0, 0.0
     boxes_left, tiles = _MAX_BOXES + 2 * len(pieces), len(pieces)
-    parent_widths = parent_spreads = np.full(len(pieces), np.nan)
+    parent_widths = np.full(len(pieces), np.nan)
     scale = 0.0
     while len(pieces):
         bounds = enclosure(pieces.cells, *_boxes(pieces))
@@ -44,24 +55,26 @@ def find_narrow_features(
         spreads = np.ptp(values, axis=1)
         scale = max(scale, np.abs(values).max())
 
-        surprise = spreads - parent_spreads > 0.2 * np.minimum(widths, scale)
-        met = surprise & (widths > 0.8 * np.minimum(parent_widths, scale))
-        features.append(pieces[met & (spreads > 1e-12 * scale)].balls())
+        stakes = finite_part(widths) * pieces.volumes
 
-        follow = (widths > 1e-12 * scale) & (pieces.insets < LARGEST_INSET)
+        met = (spreads > 0.2 * np.minimum(widths, scale)) & (spreads > _NOISE * scale)
+        met &= widths > 0.8 * np.minimum(parent_widths, scale)
+        features += pieces[met]
+        found += 2**d * stakes[met].sum()
+
+        follow = (widths > _NOISE * scale) & (pieces.insets < LARGEST_INSET)
         if tiles >= _FIRST_TILES[d]:
             follow &= ~(widths <= 0.65 * parent_widths) | (widths > scale)
             follow[follow] = _shown(pieces, values, follow) < 0.7 * widths[follow]
-        stakes = finite_part(widths) * pieces.volumes
         ranked = np.flatnonzero(follow)[np.argsort(-stakes[follow])]
         chosen, dropped = np.split(ranked, [boxes_left // 2 ** (d + 1)])
         unexplored += stakes[dropped].sum()
 
         pieces = pieces[chosen].split()
-        parent_widths, parent_spreads = widths[chosen].repeat(2**d), spreads[chosen].repeat(2**d)
+        parent_widths = widths[chosen].repeat(2**d)
         boxes_left -= len(pieces)
         tiles *= 2**d
-    return np.vstack(features), unexplored
+    return Findings(features, found, unexplored)
 
 
 def _boxes(pieces: Pieces) -> tuple[np.ndarray, np.ndarray]:
@@ -81,8 +94,7 @@ def _shown(pieces: Pieces, values: np.ndarray, asked: np.ndarray) -> np.ndarray:
     """
     if not asked.any():
         return np.empty(0)
-    balls = pieces.balls()
-    centers, radii = balls[:, :-1], balls[:, -1]
+    centers, radii = pieces.balls()
     count = min(_NEIGHBORS[pieces.mesh.dimension], len(pieces))
     distances, near = KDTree(centers).query(centers[asked], k=range(1, count + 1))
     low, high = values.min(axis=1), values.max(axis=1)

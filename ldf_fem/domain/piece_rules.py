@@ -14,7 +14,8 @@ import numpy as np
 from ldf_fem.domain.pieces import Integrand, Pieces
 from ldf_fem.domain.reference import barycentric, basis, gauss_rule, lagrange
 
-SAFETY = 2.0
+# Over all placements of a jump, a kink or a logarithm, the error stays below this many misfits.
+SAFETY = {1: 6.0, 2: 2.0, 3: 2.0}
 
 
 class Stencil(NamedTuple):
@@ -110,5 +111,5 @@ def mapped_rules(
         stretches[:, :count] * weights,
         values[..., :count],
         values[..., count:],
-        SAFETY * np.abs(misfits) @ weights,
+        SAFETY[pieces.mesh.dimension] * np.abs(misfits) @ weights,
     )

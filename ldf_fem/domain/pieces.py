@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ldf_fem.domain.simplices import SimplexMesh
 
@@ -113,11 +114,25 @@ class Pieces:
         determinants = np.linalg.det(self.mesh.jacobians(*self._flat(points)))
         return np.abs(determinants).reshape(points.shape[:2]) * self.sizes[:, None] ** d
 
-    def balls(self) -> np.ndarray:
-        """[piece, d + 1] the centre and then the radius of a ball through the farthest corner."""
+    def balls(self) -> tuple[np.ndarray, np.ndarray]:
+        """The [piece, axis] centres, and the distances from them to the farthest corner."""
         _, x = self.locate(np.eye(self.mesh.dimension + 1))
         centers = x.mean(axis=1)
-        return np.column_stack([centers, np.linalg.norm(x - centers[:, None], axis=2).max(axis=1)])
+        return centers, np.linalg.norm(x - centers[:, None], axis=2).max(axis=1)
+
+    def borders_finer(self, others: "Pieces", slack: np.ndarray | float = 1.0) -> np.ndarray:
+        """[piece] whether it lies next to one of the others and is over `slack` times its size."""
+        found = np.zeros(len(self), dtype=bool)
+        if len(others) == 0:
+            return found
+        centers, radii = self.balls()
+        for size in np.unique(others.sizes):
+            other_centers, other_radii = others[others.sizes == size].balls()
+            larger = np.flatnonzero(~found & (self.sizes > slack * size))
+            distances, nearest = KDTree(other_centers).query(centers[larger])
+            reach = other_radii[nearest] / 2
+            found[larger] = (distances < radii[larger] + reach) & (radii[larger] > reach)
+        return found
 
     def _flat(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.cells.repeat(points.shape[1]), points.reshape(-1, points.shape[2])

@@ -4,15 +4,16 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from ldf_fem.domain.narrow_features import Enclosure, find_narrow_features
+from ldf_fem.domain.narrow_features import Enclosure, Findings, find_narrow_features
 from ldf_fem.domain.pieces import EPSILON, LARGEST_INSET, Integrand, Pieces
 from ldf_fem.domain.simplices import SimplexMesh
 from ldf_fem.domain.tiling import Tiling
 from ldf_fem.errors import InputError
 
 _LOWEST_DEGREE = 6
+# The estimated error of pure noise, in units of that noise, stays below this.
+_NOISE_GAIN = 16
 _BLIND_SAMPLES = {1: 20_000, 2: 100_000, 3: 100_000}
 # Rounding leaves a band about 1e-8 wide where a profile touches a bound; a void is wider than this.
 _THINNEST_VOID = 1e-6
@@ -81,41 +82,30 @@ def adapted_rule(
     roots = Pieces.whole(mesh, cells)
     tiling = Tiling(roots, integrand, max(degree, _LOWEST_DEGREE), tolerance)
     max_points += tiling.points_per_piece * len(cells)
-    search = find_narrow_features(roots, integrand, enclosure) if enclosure else None
-    if search is None:
-        _sample_densely(tiling, max_points)
-    features, unexplored = search or (np.empty((0, d + 1)), 0.0)
+    findings = find_narrow_features(roots, integrand, enclosure) if enclosure else None
+    if findings is None:
+        _sample_densely(tiling, floors, max_points)
+        findings = Findings(roots[:0], 0.0, 0.0)
 
     while True:
         errors, reducible = _errors(tiling, floors)
         infinite = _infinite(tiling)
-        if infinite.any():
+        coarse = _too_coarse(tiling, findings.features)
+        urgency = np.where(coarse, np.inf, _excess(errors, reducible, tolerance * tiling.masses))
+        chosen = _affordable(tiling, urgency, max_points)
+        if len(chosen) == 0 or infinite.any():
             break
-        excess = _excess(errors, reducible, tolerance * tiling.masses)
-        crowded = _too_coarse(tiling, features)
-        wanted = np.flatnonzero((excess > 0) | crowded)
-        # Spending half of what is left keeps some for the worst pieces' descendants.
-        counts = tiling.records["count"]
-        affordable = max(max_points - counts.sum(), 0) // (2 ** (d + 1) * counts.max())
-        if len(wanted) == 0 or affordable == 0:
-            unexplored += _hidden_mass(tiling, crowded)
-            break
-        tiling.split(wanted[np.argsort(-excess[wanted])[:affordable]])
+        tiling.split(chosen)
 
-    rounding = 16 * EPSILON * np.abs(mesh.corners[cells]).max() / mesh.extent
-    doubt = rounding + unexplored / (tiling.masses[0] or 1.0)
-    total = errors.sum(axis=0) + doubt * tiling.masses
-    total[0] = max(total[0], unexplored)
+    total = errors.sum(axis=0) + _unseen(tiling, findings, coarse)
     return _flatten(tiling, np.where(infinite, np.inf, total))
 
 
-def _sample_densely(tiling: Tiling, max_points: int) -> None:
+def _sample_densely(tiling: Tiling, floors: np.ndarray | float, max_points: int) -> None:
     """Replace whole cells by many small pieces, wherever those show anything new."""
     roots, whole = tiling.pieces, tiling.records
     d = roots.mesh.dimension
-    wanted = min(
-        _BLIND_SAMPLES[d] / tiling.samples_per_piece, max_points / tiling.samples_per_piece / 2**d
-    )
+    wanted = min(_BLIND_SAMPLES[d], max_points / 2**d) / tiling.samples_per_piece
     tiles = roots
     while len(tiles) * math.sqrt(2**d) < wanted:
         tiles = tiles.split()
@@ -125,8 +115,8 @@ def _sample_densely(tiling: Tiling, max_points: int) -> None:
     families = records.reshape(len(roots), -1)
     change = np.abs(families["integral"].sum(axis=1) - whole["integral"])
     doubts = change + families["error"].sum(axis=1) + whole["error"]
-    shares = roots.volumes[:, None] / roots.volumes.sum()
-    rough = (doubts > shares * tiling.tolerance * tiling.masses).any(axis=1)
+    allowed = tiling.tolerance * tiling.masses / roots.volumes.sum() + _NOISE_GAIN * floors
+    rough = (doubts > roots.volumes[:, None] * allowed).any(axis=1)
     rough |= families["lost"].any(axis=1)
     kept = rough.repeat(families.shape[1])
     tiling.replace(np.flatnonzero(rough), tiles[kept], records[kept])
@@ -139,7 +129,7 @@ def _errors(tiling: Tiling, floors: np.ndarray | float) -> tuple[np.ndarray, np.
     rounding = 16 * EPSILON * records["mass"] + insets * volumes * records["spread"]
     errors = records["error"] + 2 * records["lost"][:, None] * records["peak"].max(axis=0)
     divisible = (insets < LARGEST_INSET) & ~records["void"].any(axis=1, keepdims=True)
-    return errors + rounding, divisible & (errors > 4 * rounding + 8 * volumes * floors)
+    return errors + rounding, divisible & (errors > 4 * rounding + _NOISE_GAIN * volumes * floors)
 
 
 def _infinite(tiling: Tiling) -> np.ndarray:
@@ -154,7 +144,8 @@ def _excess(errors: np.ndarray, reducible: np.ndarray, allowed: np.ndarray) -> n
     excess = np.zeros(len(errors))
     for error, open_, tolerance in zip(errors.T, reducible.T, allowed, strict=True):
         stuck = error[~open_].sum()
-        goal = max(0.9 * tolerance - stuck, stuck, EPSILON * error.sum())
+        goal = 0.9 * tolerance - stuck if stuck < 0.8 * tolerance else stuck
+        goal = max(goal, EPSILON * error.sum())
         if error[open_].sum() > goal:
             ranked = np.flatnonzero(open_)[np.argsort(error[open_])]
             worst = ranked[np.cumsum(error[ranked]) > 0.7 * goal]
@@ -162,31 +153,42 @@ def _excess(errors: np.ndarray, reducible: np.ndarray, allowed: np.ndarray) -> n
     return excess
 
 
-def _too_coarse(tiling: Tiling, features: np.ndarray) -> np.ndarray:
-    """[piece] whether it touches a much smaller piece with a narrow feature or a jump.
+def _too_coarse(tiling: Tiling, features: Pieces) -> np.ndarray:
+    """[piece] whether it touches a finer piece with a narrow feature or a jump.
 
     An arc or a corner of that jump could reach into it between its probes.
     """
     pieces, jumps = tiling.pieces, tiling.records["jump"]
-    coarse = np.zeros(len(pieces), dtype=bool)
-    if len(features) == 0 and not jumps.any():
-        return coarse
-    balls = tiling.records["ball"]
-    centers, radii = balls[:, :-1], balls[:, -1]
-    for foci, slack in (features, 1.4), (balls[jumps], np.where(jumps, 5.6, 1.4)):
-        octaves = np.floor(np.log2(foci[:, -1] / radii.max()))
-        for octave in np.unique(octaves):
-            group = foci[octaves == octave]
-            radius = group[:, -1].max()
-            larger = np.flatnonzero(~coarse & (radii > slack * radius))
-            distances, _ = KDTree(group[:, :-1]).query(centers[larger])
-            coarse[larger] = distances < radii[larger] + radius / 2
+    # Slack among the pieces along a jump keeps one corner from refining its whole length.
+    coarse = pieces.borders_finer(pieces[jumps], np.where(jumps, 4, 1))
+    coarse |= pieces.borders_finer(features)
     return coarse & (pieces.insets < LARGEST_INSET)
 
 
-def _hidden_mass(tiling: Tiling, crowded: np.ndarray) -> float:
-    """How much of component 0 could hide in the pieces that stayed too coarse."""
-    return tiling.pieces.volumes[crowded].sum() * tiling.records["peak"][:, 0].max()
+def _affordable(tiling: Tiling, urgency: np.ndarray, max_points: int) -> np.ndarray:
+    """The most urgent pieces that half the remaining points can split.
+
+    The other half is kept for the descendants of the worst.
+    """
+    counts, jumps = tiling.records["count"], tiling.records["jump"]
+    wanted = np.flatnonzero(urgency)
+    wanted = wanted[np.argsort(-urgency[wanted])]
+    costs = 2**tiling.pieces.mesh.dimension * np.where(jumps, counts.max(), counts)[wanted]
+    return wanted[np.cumsum(costs) <= (max_points - counts.sum()) / 2]
+
+
+def _unseen(tiling: Tiling, findings: Findings, coarse: np.ndarray) -> np.ndarray:
+    """[component] the error from what no sample shows: unfinished searches, and rounding."""
+    pieces, mesh = tiling.pieces, tiling.pieces.mesh
+    peaks = tiling.records["peak"].max(axis=0)
+    unmet = pieces[coarse].borders_finer(findings.features).any()
+    mass = findings.unexplored + unmet * findings.found
+    per_profile = peaks / (peaks[0] or 1.0)
+    per_profile[0] = 1.0
+    between_probes = pieces.volumes[coarse].sum() / 4**mesh.dimension
+    remoteness = np.abs(mesh.corners[pieces.cells]).max() / mesh.extent
+    rounding = EPSILON * (16 * remoteness + 4 * math.sqrt(tiling.records["count"].sum()))
+    return mass * per_profile + between_probes * peaks + rounding * tiling.masses
 
 
 def _flatten(tiling: Tiling, errors: np.ndarray) -> Rule:

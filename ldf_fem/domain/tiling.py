@@ -20,8 +20,8 @@ class Tiling:
         records: [piece] a structured array. For each component: the rule's `integral`, that of
             its magnitude (`mass`), its `error`, the `spread` and `peak` of the finite samples,
             and `void` if no sample is finite. For the piece: the weight `lost` with points
-            that are not finite, whether it holds a `jump` that matters, its `ball`, and its
-            rule's `serial` number and `count` of points.
+            that are not finite, whether it holds a `jump` that matters, and its rule's
+            `serial` number and `count` of points.
         masses: [component] the integral of each component's magnitude.
     """
 
@@ -112,7 +112,6 @@ class Tiling:
             "void": ~np.isfinite(sampled).any(axis=2).T,
             "lost": (rules.weights * ~np.isfinite(rules.values).all(axis=0)).sum(axis=1),
             "jump": np.zeros(len(pieces), dtype=bool),
-            "ball": pieces.balls(),
             "serial": self._serials + np.arange(len(pieces)),
             "count": np.full(len(pieces), count),
         }
