@@ -14,7 +14,6 @@ from scipy.sparse.linalg import splu
 HORIZON = 0.3  # the paper's, about six relaxation times
 STEP_RATIO = 30.0  # of the first time step to the last
 CROSSOVER = 2e-3  # the time step at which the Hessian's two terms balance; the best of those tried
-SETTLING_WINDOW = 10  # iterations
 
 
 class Scheme:
@@ -92,6 +91,7 @@ def run(cells: int, steps: int, accuracy: float) -> tuple[float, float, int]:
     # The Hessian goes as 1/Δt on short steps (the rate) and as Δt on long ones (diffusion).
     spans = (scheme.durations[:-1] + scheme.durations[1:])[:, None] / (2 * CROSSOVER)
     scale = 0.1 / np.sqrt(spans + 1 / spans)
+    window = max(10, cells // 3)  # iterations to judge settling by; finer grids settle more slowly
     values: list[float] = []
 
     def objective(scaled: np.ndarray) -> tuple[float, np.ndarray]:
@@ -100,9 +100,7 @@ def run(cells: int, steps: int, accuracy: float) -> tuple[float, float, int]:
 
     def stop_if_settled(intermediate_result: OptimizeResult) -> None:
         values.append(intermediate_result.fun)
-        if len(values) > SETTLING_WINDOW and (
-            values[-1 - SETTLING_WINDOW] - values[-1] < accuracy * values[-1]
-        ):
+        if len(values) > window and values[-1 - window] - values[-1] < accuracy * values[-1]:
             raise StopIteration
 
     result = minimize(
