@@ -4,6 +4,7 @@ import dataclasses
 import os
 from collections.abc import Mapping
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import dolfinx
@@ -11,6 +12,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ldf_fem.domain.space import Nodes, Space
+from ldf_fem.files import stored
 from ldf_fem.solver.solution import Solution, Summary
 
 
@@ -71,6 +73,39 @@ class Result(Summary):
         summary = dataclasses.replace(self._solution.summary, phi=history.phi, minima=[history.phi])
         return Result(Solution(summary, [history]), self.case)
 
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Store the result for `load`, in a new or empty folder or in place of an earlier one."""
+        stored.save(self._solution, self.case, folder)
+
+    def export(self, folder: str | os.PathLike[str]) -> Path:
+        """Write ρ, ρ̂ and J as a time series for ParaView and PyVista, and return its .pvd file."""
+        from ldf_fem.files import time_series
+
+        return time_series.write(self._solution, Path(folder))
+
+    def plot(self, path: str | os.PathLike[str]) -> None:
+        """Draw an overview into a picture file."""
+        from ldf_fem.plot import overview
+
+        overview(self._solution, Path(path))
+
+    def animate(self, path: str | os.PathLike[str]) -> None:
+        """Draw the history into a .gif or .mp4 file."""
+        from ldf_fem.plot import animate
+
+        animate(self._solution, Path(path))
+
+    def show(self) -> None:
+        """Open a window on the history, with a time slider."""
+        from ldf_fem.plot import show
+
+        show(self._solution)
+
+    def _repr_html_(self) -> str:
+        from ldf_fem.plot import html
+
+        return html(self._solution)
+
     @cached_property
     def _space(self) -> Space:
         return Space(self._history.nodes, self._history.deviation.comm)
@@ -78,6 +113,9 @@ class Result(Summary):
 
 def load(folder: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
     """Open a stored result, on any number of ranks. Collective."""
-    from ldf_fem.files import stored
-
     return Result(*stored.load(folder, comm))
+
+
+def solution_of(result: Result) -> Solution:
+    """A result as the rest of the package sees it."""
+    return result._solution

@@ -1,0 +1,170 @@
+"""The commands that need DOLFINx. Each is collective, and returns its exit status."""
+
+import dataclasses
+import time
+from argparse import Namespace
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from mpi4py import MPI
+
+from ldf_fem import api
+from ldf_fem.cli import reports, resuming
+from ldf_fem.cli.reports import Printer
+from ldf_fem.cli.status import Status
+from ldf_fem.errors import InputError, SolverError
+from ldf_fem.files import stored
+from ldf_fem.files.case import Case, read_case
+from ldf_fem.files.folders import Folder
+from ldf_fem.progress import report, warn
+from ldf_fem.result import solution_of
+from ldf_fem.solver.solution import Solution
+
+_MODES_TOLERANCE = 1e-8
+
+
+def solve(arguments: Namespace, printer: Printer, comm: MPI.Comm) -> Status:
+    started = time.perf_counter()
+    case = read_case(arguments.case, comm)
+    with _output(arguments.out, comm, stored.RESULT, "result.json") as folder:
+        fingerprint = case.fingerprint()
+        if solution := resuming.begin(folder, fingerprint, arguments.resume):
+            _print_solution(printer, solution)
+        else:
+            with case.explained():
+                result = api.solve(case.system, case.target, checkpoint=folder.path, **case.options)
+            solution = _timed(solution_of(result), comm.bcast(time.perf_counter() - started))
+            try:
+                statement = _statement(case, result.case)
+                stored.save(
+                    solution, statement, folder.path, inputs=case.inputs, fingerprint=fingerprint
+                )
+            finally:
+                _print_solution(printer, solution)
+            if result.converged:
+                resuming.finish(folder)
+    if not arguments.no_plots:
+        with _optional(folder, "time series"):
+            _write_time_series(folder, solution)
+        if not folder.on_disk((folder.path / "overview.png").exists):
+            _draw(folder, stored.PICTURES, "overview.png", lambda p, at: p.overview(solution, at))
+    report(comm, f"the result is in {folder.path}")
+    return _status(solution.summary.converged)
+
+
+def modes(arguments: Namespace, printer: Printer, comm: MPI.Comm) -> Status:
+    case = read_case(arguments.case, comm, needs_target=False)
+    tolerance = min(case.options.get("tolerance", _MODES_TOLERANCE), _MODES_TOLERANCE)
+    with _output(arguments.out, comm, "modes", "modes.json") as folder:
+        with case.explained(about_target=False):
+            found = api.modes(case.system, arguments.count, tolerance=tolerance)
+        numbers = {
+            key: getattr(found, key) for key in ("eigenvalues", "error_estimate", "converged")
+        }
+        printer(numbers, reports.describe_modes(found))
+        _write_texts(folder, "modes", {"modes.json": reports.strict_json(numbers) + "\n"})
+    if not arguments.no_plots:
+        _draw(folder, "modes-picture", "modes.png", lambda p, at: p.modes_picture(found, at))
+    report(comm, f"the modes are in {folder.path}")
+    return _status(found.converged)
+
+
+def scan(arguments: Namespace, printer: Printer, comm: MPI.Comm) -> Status:
+    case = read_case(arguments.case, comm)
+    with _output(arguments.out, comm, "scan", "scan.csv", "scan.json") as folder:
+        with case.explained():
+            table = api.scan(case.system, case.target, arguments.steps, **case.options)
+        numbers = dataclasses.asdict(table)
+        printer(numbers, reports.describe_scan(table))
+        as_json = reports.strict_json(numbers) + "\n"
+        _write_texts(folder, "scan", {"scan.csv": reports.scan_csv(table), "scan.json": as_json})
+    if not arguments.no_plots:
+        _draw(folder, "scan-picture", "scan.png", lambda p, at: p.scan_chart(table, at, comm))
+    report(comm, f"the scan is in {folder.path}")
+    return _status(table.converged)
+
+
+def plot(arguments: Namespace, printer: Printer, comm: MPI.Comm) -> Status:
+    solution, _ = stored.load(arguments.folder, comm)
+    from ldf_fem import plot as pictures
+
+    folder = Folder(arguments.folder, comm)
+    folder.claim(adopt=True)
+    try:
+        written = [arguments.animate] if arguments.animate else []
+        if arguments.animate:
+            pictures.animate(solution, arguments.animate)
+        written.append(_write_time_series(folder, solution))
+        with folder.replacing(stored.PICTURES) as stage:
+            stills = pictures.gallery(solution, stage)
+        written += [folder.path / still.relative_to(stage) for still in stills]
+        printer({}, "\n".join(map(str, written)))
+        if arguments.show:
+            pictures.show(solution)
+    except pictures.RenderingError as error:
+        raise SolverError(str(error)) from error
+    return Status.DONE
+
+
+@contextmanager
+def _output(path: Path, comm: MPI.Comm, part: str, *names: str) -> Iterator[Folder]:
+    """The folder, checked before any work is done; a refused case leaves none behind."""
+    folder = Folder(path, comm)
+    is_new = not folder.on_disk(path.exists)
+    folder.claim()
+    folder.reserve(part, names)
+    try:
+        yield folder
+    except (InputError, SolverError):
+        if is_new:
+            folder.abandon()
+        raise
+
+
+def _timed(solution: Solution, seconds: float) -> Solution:
+    return Solution(dataclasses.replace(solution.summary, seconds=seconds), solution.histories)
+
+
+def _statement(case: Case, solved: Mapping[str, Any]) -> dict[str, Any]:
+    """The case as solved, with the file's own words for what Python has no text for."""
+    return {**solved, **{k: case.tables[k] for k in ("domain", "target") if k in case.tables}}
+
+
+def _print_solution(printer: Printer, solution: Solution) -> None:
+    printer(dataclasses.asdict(solution.summary), reports.describe_solve(solution.summary))
+
+
+def _status(converged: bool) -> Status:
+    return Status.DONE if converged else Status.SHORT_OF_TOLERANCE
+
+
+def _write_texts(folder: Folder, part: str, texts: dict[str, str]) -> None:
+    with folder.replacing(part, outdates=[f"{part}-picture"]) as stage:
+        folder.on_disk(lambda: [(stage / name).write_text(text) for name, text in texts.items()])
+
+
+def _write_time_series(folder: Folder, solution: Solution) -> Path:
+    from ldf_fem.files import time_series
+
+    with folder.replacing(stored.TIME_SERIES) as stage:
+        index = time_series.write(solution, stage)
+    return folder.path / index.relative_to(stage)
+
+
+def _draw(folder: Folder, part: str, name: str, draw: Callable[[ModuleType, Path], object]) -> None:
+    with _optional(folder, name), folder.replacing(part) as stage:
+        from ldf_fem import plot as pictures
+
+        draw(pictures, stage / name)
+
+
+@contextmanager
+def _optional(folder: Folder, what: str) -> Iterator[None]:
+    """Turn any failure into a warning, since the result stands without its pictures."""
+    try:
+        yield
+    except Exception as error:
+        warn(folder.comm, f"no {what} was written: {error}")

@@ -1,0 +1,88 @@
+"""What the commands print and tabulate."""
+
+import csv
+import io
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, TextIO
+
+from ldf_fem.solver.scan import Scan
+from ldf_fem.solver.solution import Summary
+from ldf_fem.theory.modes import Modes
+
+
+@dataclass(frozen=True)
+class Printer:
+    """Standard output, on the one rank that has it."""
+
+    stream: TextIO | None
+    as_json: bool
+
+    def __call__(self, numbers: Mapping[str, Any], words: str) -> None:
+        """Print the answer in the form that was asked for."""
+        if self.stream is not None:
+            with suppress(BrokenPipeError):  # the reader has gone, but the files are still wanted
+                print(strict_json(numbers) if self.as_json else words, file=self.stream, flush=True)
+
+
+def strict_json(numbers: Mapping[str, Any]) -> str:
+    """One line of JSON, with null for what is not finite."""
+    lenient = json.dumps(numbers, default=lambda array: array.tolist())
+    return json.dumps(json.loads(lenient, parse_constant=lambda _: None))
+
+
+def describe_solve(summary: Summary) -> str:
+    """A few lines, of which the first is φ ± its error."""
+    error = summary.error_estimate
+    margin = " (on a fixed discretisation)" if error is None else f" ± {error:.1e}"
+    others = ", ".join(f"{phi:.10g}" for phi in summary.minima[1:])
+    rows = {
+        "converged": "yes" if summary.converged else f"NO: {summary.reason}",
+        "other minima": others or None,
+        "observable": summary.observable_value,
+        "its mean": summary.observable_mean,
+        "slope dI/da": summary.slope,
+        "beyond the modes": summary.mode_correction,
+        "local equilibrium": summary.local_equilibrium,
+        "size": f"{summary.dofs} unknowns × {summary.slices} slices",
+        "time": f"{summary.seconds:.2f} s on {summary.ranks} rank{'s' * (summary.ranks > 1)}",
+    }
+    lines = [f"  {name:<19}{_cell(value)}" for name, value in rows.items() if value is not None]
+    return "\n".join([f"φ = {summary.phi:.10g}{margin}", *lines])
+
+
+def describe_modes(modes: Modes) -> str:
+    table = _aligned([("mode", "eigenvalue"), *enumerate(modes.eigenvalues, 1)])
+    verdict = "" if modes.converged else ", NOT converged"
+    return f"{table}\nrelative error {modes.error_estimate:.1e}{verdict}"
+
+
+def describe_scan(scan: Scan) -> str:
+    columns = _scan_columns(scan)
+    columns["error_estimate"] = [e if e is None else f"{e:.1e}" for e in scan.error_estimate]
+    table = _aligned([list(columns), *zip(*columns.values(), strict=True)])
+    return table if scan.converged else f"{table}\nNOT converged: {scan.reason}"
+
+
+def scan_csv(scan: Scan) -> str:
+    columns, text = _scan_columns(scan), io.StringIO()
+    rows = [list(columns), *zip(*columns.values(), strict=True)]
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
+
+
+def _scan_columns(scan: Scan) -> dict[str, Sequence[Any]]:
+    names = ("fraction", "value", "phi", "error_estimate", "slope", "gaussian")
+    return {name: column for name in names if (column := getattr(scan, name)) is not None}
+
+
+def _aligned(rows: Iterable[Sequence[Any]]) -> str:
+    cells = [[_cell(value) for value in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def _cell(value: Any) -> str:
+    return f"{value:.10g}" if isinstance(value, float) else "-" if value is None else str(value)

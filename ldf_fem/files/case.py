@@ -1,0 +1,238 @@
+"""Case files: a TOML statement of a system, a target and the solver's options."""
+
+import hashlib
+import inspect
+import json
+import os
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from ldf_fem.domain import shapes
+from ldf_fem.domain.domain import Domain
+from ldf_fem.domain.mesh_files import from_file
+from ldf_fem.errors import InputError
+from ldf_fem.files.case_keys import Tables, alternatives, read_tables
+from ldf_fem.files.folders import FolderError
+from ldf_fem.files.tables import read_table
+from ldf_fem.files.text import read_text
+from ldf_fem.models import Model, named_model
+from ldf_fem.parallel import on_root
+from ldf_fem.profiles import Profile
+from ldf_fem.solver.goals import ModeSum, Observable
+from ldf_fem.solver.problem import TargetLike
+from ldf_fem.solver.settings import Discretization, Settings, whole_number
+from ldf_fem.system import System
+
+_SHAPES: dict[str, Callable[..., Domain]] = {
+    "interval": shapes.interval,
+    "rectangle": shapes.rectangle,
+    "box": shapes.box,
+    "disk": shapes.disk,
+    "annulus": shapes.annulus,
+    "polygon": shapes.polygon,
+}
+_BUDGETS = ("max_unknowns", "max_memory", "time_ranks")
+
+# The solver knows nothing of case files, so its complaints are traced to a key by their subject.
+_SUBJECTS = {
+    r"^reservoir ": "[reservoirs]",
+    r"time_ranks": "[solver]",
+    r"^this discretisation|mesh_size": "[discretization]",
+    r"^the field|without a field": "[model] field:",
+    r"^gmsh|\.geo\b": "[domain]",
+}
+
+
+@dataclass(frozen=True)
+class Case:
+    """What a case file asks for.
+
+    Attributes:
+        tables: The file's tables, as written.
+        target: None if it has neither [target] nor [observable].
+        options: Keyword arguments for `solve` and `scan`.
+        inputs: The case file and those that it names, by relative path; empty except on rank 0.
+    """
+
+    path: Path
+    tables: Tables
+    system: System
+    target: TargetLike | None
+    options: dict[str, Any]
+    inputs: dict[str, bytes]
+
+    def fingerprint(self) -> str:
+        """A digest of all that decides φ: not of comments, file names or budgets. Collective."""
+        terms = {name: dict(table) for name, table in self.tables.items()}
+        terms["solver"] = {k: v for k, v in terms.get("solver", {}).items() if k not in _BUDGETS}
+        for name, key in (("model", "name"), ("domain", "shape")):
+            terms[name][key] = terms[name].get(key, "").strip().lower()
+        for name in ("domain", "target"):
+            terms.get(name, {}).pop("file", None)
+        statement = json.loads(json.dumps(terms, sort_keys=True), parse_int=float)
+        digest = hashlib.sha256(json.dumps(statement).encode())
+        # The mesh stands for whatever a .geo includes, and the contacts for the reservoirs' order.
+        mesh = self.system.domain.mesh()
+        contacts = sorted(self.system.reservoirs.contacts(mesh).items())
+        for array in (mesh.nodes.astype("f4"), *(facets for _, facets in contacts)):
+            digest.update(array.tobytes())
+        for content in list(self.inputs.values())[1:]:
+            digest.update(content)
+        return self.system.domain.comm.bcast(digest.hexdigest())
+
+    @contextmanager
+    def explained(self, *, about_target: bool = True) -> Iterator[None]:
+        """Add the file and the key to an InputError that arises while the case is solved."""
+        try:
+            yield
+        except FolderError:
+            raise
+        except InputError as error:
+            key = _subject(error) or (self._key_for(str(error)) if about_target else "")
+            raise InputError(" ".join(filter(None, [f"{self.path}:", key, str(error)]))) from error
+
+    def _key_for(self, message: str) -> str:
+        if "modes" in self.options and re.search("number of modes|restricted|basis", message):
+            return "[solver] modes:"
+        if "observable" in self.tables:
+            return "[observable]"
+        return f"[target] {next(iter(self.tables['target']))}:"
+
+
+def read_case(
+    path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD, *, needs_target: bool = True
+) -> Case:
+    """Read a case file on rank 0, and build what it describes. Collective.
+
+    Raises:
+        InputError: On every rank, naming the file, the key and the cause.
+    """
+    path = Path(path)
+    text = on_root(comm, lambda: read_text(path))
+    with _at(f"{path}:"):
+        tables = read_tables(text)
+        for name in ("model", "domain", "reservoirs"):
+            if name not in tables:
+                raise InputError(f"[{name}] is missing or empty")
+        if "target" in tables and "observable" in tables:
+            raise InputError("give [target] or [observable], not both")
+        if needs_target and "target" not in tables and "observable" not in tables:
+            raise InputError("give [target], with profile, modes or file; or else [observable]")
+        options = _options(tables)
+        with _at("[model]"):
+            model = _model(tables["model"])
+        with _at("[domain]"):
+            domain = _domain(tables["domain"], path.parent, comm)
+            domain.mesh()
+        try:
+            system = System(model, domain, tables["reservoirs"])
+        except InputError as error:
+            raise InputError(f"{_subject(error) or '[reservoirs]'} {error}") from error
+        target = _target(tables, path.parent, domain)
+    inputs = {path.name: text.encode()} if comm.rank == 0 else {}
+    on_root(comm, lambda: inputs.update(_named_files(tables, path.parent)))
+    return Case(path, tables, system, target, options, inputs)
+
+
+def _model(table: dict[str, Any]) -> Model:
+    if "name" not in table:
+        if missing := [key for key in ("D", "sigma") if key not in table]:
+            raise InputError(f"lacks {' and '.join(missing)}: give a name, or both D and sigma")
+        return Model(**table)
+    if extra := [key for key in ("D", "sigma", "range") if key in table]:
+        raise InputError(f"name cannot go with {' or '.join(extra)}: a named model has its own")
+    with _at("name:"):
+        model = named_model(table["name"])
+    return model.with_field(table["field"]) if "field" in table else model
+
+
+def _domain(table: dict[str, Any], folder: Path, comm: MPI.Comm) -> Domain:
+    if "file" in table:
+        if extra := [key for key in table if key != "file"]:
+            raise InputError(f"file cannot go with {' or '.join(extra)}: it gives the whole domain")
+        with _at("file:"):
+            return from_file(_beside(folder, table["file"]), comm=comm)
+    if "shape" not in table:
+        raise InputError(f"needs a file, or a shape: one of {', '.join(_SHAPES)}")
+    given = dict(table)
+    if (name := given.pop("shape").strip().lower()) not in _SHAPES:
+        raise InputError(f"shape: unknown shape {name!r}{alternatives(name, _SHAPES, 'shapes')}")
+    keys = {k: p for k, p in inspect.signature(_SHAPES[name]).parameters.items() if k != "comm"}
+    for key in given:
+        if key not in keys:
+            raise InputError(f"{key} is not a key of the {name}{alternatives(key, keys, 'keys')}")
+    if missing := [k for k, p in keys.items() if p.default is p.empty and k not in given]:
+        raise InputError(f"the {name} needs {' and '.join(missing)}")
+    return _SHAPES[name](**given, comm=comm)
+
+
+def _target(tables: Tables, folder: Path, domain: Domain) -> TargetLike | None:
+    if table := tables.get("observable"):
+        with _at("[observable]"):
+            if missing := [key for key in ("weight", "value") if key not in table]:
+                raise InputError(f"lacks {missing[0]}: give both weight and value")
+            Profile(table["weight"], "weight", domain.dimension)
+            return Observable(**table)
+    with _at("[target]"):
+        match list(tables.get("target", {}).items()):
+            case []:
+                return None
+            case [("profile", formula)]:
+                Profile(formula, "profile", domain.dimension, steady=True)
+                return formula
+            case [("modes", amplitudes)]:
+                with _at("modes:"):
+                    return ModeSum(amplitudes)
+            case [("file", name)]:
+                with _at("file:"):
+                    file = _beside(folder, name)
+                    return on_root(domain.comm, lambda: read_table(file, domain.dimension))
+        raise InputError(
+            f"takes one of profile, modes and file, not {' and '.join(tables['target'])}"
+        )
+
+
+def _options(tables: Tables) -> dict[str, Any]:
+    options = dict(tables.get("solver", {}))
+    if "discretization" in tables:
+        with _at("[discretization]"):
+            options["discretization"] = Discretization(**tables["discretization"])
+    with _at("[solver]"):
+        whole_number("modes", options.get("modes"))
+        Settings(**{key: value for key, value in options.items() if key != "modes"})
+    return options
+
+
+def _named_files(tables: Tables, folder: Path) -> dict[str, bytes]:
+    """Each under the name that the case gives, unless that leads out of the case's folder."""
+    files = {}
+    for table in ("domain", "target"):
+        if name := tables.get(table, {}).get("file"):
+            is_inside = not (Path(name).is_absolute() or name[0] == "~" or ".." in Path(name).parts)
+            copy = Path(name).as_posix() if is_inside else f"{table}/{Path(name).name}"
+            files[copy] = _beside(folder, name).read_bytes()
+    return files
+
+
+def _beside(folder: Path, name: str) -> Path:
+    if not name.strip() or "\0" in name:
+        raise InputError(f"{name!r} is not a file's name")
+    return folder / os.path.expanduser(name)  # noqa: PTH111 (Path's own raises on "~draft.csv")
+
+
+def _subject(error: InputError) -> str | None:
+    return next((key for words, key in _SUBJECTS.items() if re.search(words, str(error))), None)
+
+
+@contextmanager
+def _at(place: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place} {error}") from error

@@ -1,0 +1,72 @@
+"""The latest snapshot of a solve, kept on disk so that any number of ranks can go on from it."""
+
+import os
+
+from mpi4py import MPI
+
+from ldf_fem.files import archive
+from ldf_fem.files.folders import Folder, FolderError
+from ldf_fem.progress import report, warn
+from ldf_fem.solver.study import Snapshot
+
+CHECKPOINT = "checkpoint"  # a part of a folder
+
+
+class Checkpoints:
+    """One problem's checkpoint in a folder, which may hold its result too. Collective.
+
+    Args:
+        folder: New, empty, or written by ldf_fem before.
+        fingerprint: What tells this problem from any other.
+
+    Raises:
+        InputError: If the folder is not ours or cannot be written.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str], fingerprint: str, comm: MPI.Comm) -> None:
+        self._folder, self._fingerprint = Folder(folder, comm), fingerprint
+        self._folder.claim()
+        self._folder.reserve(CHECKPOINT, [f"{CHECKPOINT}.json"])
+
+    def latest(self) -> Snapshot | None:
+        """The last snapshot recorded, if there is one and it is whole.
+
+        Raises:
+            InputError: If it belongs to another problem, or has a newer format.
+        """
+        if not archive.holds(self._folder, CHECKPOINT):
+            return None
+        try:
+            with archive.reading(self._folder, CHECKPOINT) as reader:
+                manifest = reader.manifest
+                if manifest["fingerprint"] != self._fingerprint:
+                    raise FolderError(
+                        f"the case has changed since the checkpoint in {self._folder.path} was "
+                        "written; restore the case, or start afresh"
+                    )
+                nodes, grid = reader.discretization(manifest["discretization"])
+                remainders = [reader.series(name, nodes, grid) for name in manifest["remainders"]]
+                snapshot = Snapshot(float(manifest["floor"]), remainders)
+        except archive.DamageError as error:
+            # A power cut can do this, since checkpoints don't wait for the disk.
+            warn(self._folder.comm, f"{error}; starting afresh")
+            return None
+        report(self._folder.comm, f"resuming from the checkpoint in {self._folder.path}")
+        return snapshot
+
+    def record(self, snapshot: Snapshot) -> None:
+        """Replace the checkpoint atomically. A full disk is no reason to stop, so it only warns."""
+        first = snapshot.remainders[0]
+        try:
+            with archive.writing(self._folder, CHECKPOINT, durable=False) as writer:
+                writer.manifest |= {
+                    "fingerprint": self._fingerprint,
+                    "floor": snapshot.floor,
+                    "discretization": writer.discretization(first.nodes, first.grid),
+                    "remainders": [
+                        writer.series(f"remainder{number}", remainder)
+                        for number, remainder in enumerate(snapshot.remainders)
+                    ],
+                }
+        except FolderError as error:
+            warn(self._folder.comm, f"no checkpoint was saved: {error}")

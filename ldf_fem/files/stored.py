@@ -1,0 +1,183 @@
+"""Results on disk, in the format that docs/results.md describes. Every function is collective."""
+
+import dataclasses
+import json
+import os
+import platform
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import basix
+import dolfinx
+import ffcx
+import numpy as np
+import scipy
+import ufl
+from mpi4py import MPI
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from ldf_fem import __version__
+from ldf_fem.action.time_grid import TimeGrid
+from ldf_fem.domain.field import Field
+from ldf_fem.domain.space import Nodes
+from ldf_fem.files import archive
+from ldf_fem.files.folders import Folder, FolderError
+from ldf_fem.models import Model
+from ldf_fem.parallel import shared_failure
+from ldf_fem.solver.history import History
+from ldf_fem.solver.solution import Solution, Summary
+
+RESULT, PICTURES, TIME_SERIES = "result", "pictures", "time-series"  # parts of a folder
+
+
+def save(
+    solution: Solution,
+    case: Mapping[str, Any],
+    folder: str | os.PathLike[str],
+    *,
+    inputs: Mapping[str, bytes] | None = None,
+    fingerprint: str | None = None,
+) -> None:
+    """Store a solution atomically, in a new or empty folder or in place of an earlier result.
+
+    Args:
+        inputs: The case file and the files that it names, by relative path; needed on rank 0.
+        fingerprint: What `fingerprint_of` is to return.
+    """
+    first = solution.histories[0]
+    place = Folder(folder, first.deviation.comm)
+    place.claim()
+    with archive.writing(place, RESULT, durable=True, outdates=(PICTURES, TIME_SERIES)) as writer:
+        copies = inputs or {}
+        writer.manifest |= {
+            "summary": _spelled(dataclasses.asdict(solution.summary)),
+            "case": _spelled(case),
+            "inputs": [
+                writer.file(f"inputs/{name}", partial(Path.write_bytes, data=copies.get(name, b"")))
+                for name in place.comm.bcast(list(copies))
+            ],
+            "fingerprint": fingerprint,
+            "versions": _versions(),
+            "model": {
+                "D": first.model.D.text,
+                "sigma": first.model.sigma.text,
+                "range": _spelled(first.model.range),
+                "field": first.model.field,
+            },
+            "discretization": writer.discretization(first.nodes, first.deviation.grid),
+            "steady": writer.array("steady", first.steady),
+            "contacts": {
+                name: writer.array(f"contact{number}", facets)
+                for number, (name, facets) in enumerate(first.contacts.items())
+            },
+            "histories": [
+                _write_history(writer, f"history{number}", history)
+                for number, history in enumerate(solution.histories)
+            ],
+        }
+
+
+def load(folder: str | os.PathLike[str], comm: MPI.Comm) -> tuple[Solution, dict[str, Any]]:
+    """A stored solution and its case; the folder is not needed afterwards.
+
+    Raises:
+        InputError: If the folder holds no result, a damaged one, or one of a newer format.
+    """
+    with archive.reading(Folder(folder, comm), RESULT) as reader:
+        manifest, terms = reader.manifest, reader.manifest["model"]
+        known = {field.name for field in dataclasses.fields(Summary)}
+        summary = Summary(
+            **{k: _unspelled(v) for k, v in manifest["summary"].items() if k in known}
+        )
+        shared = {
+            "model": Model(
+                terms["D"], terms["sigma"], range=_unspelled(terms["range"]), field=terms["field"]
+            ),
+            "steady": reader.array(manifest["steady"]),
+            "contacts": {name: reader.array(file) for name, file in manifest["contacts"].items()},
+        }
+        nodes, grid = reader.discretization(manifest["discretization"])
+        histories = [_read_history(reader, e, nodes, grid, shared) for e in manifest["histories"]]
+        if not histories:
+            raise ValueError("it lists no history")
+        return Solution(summary, histories), manifest["case"]
+
+
+def fingerprint_of(folder: Folder) -> str | None:
+    """The fingerprint that a result was saved with, if there is a result and it has one."""
+    try:
+        with archive.reading(folder, RESULT) as reader:
+            return reader.manifest["fingerprint"]
+    except FolderError:
+        return None
+
+
+def _write_history(writer: archive.Writer, name: str, history: History) -> archive.Entry:
+    with shared_failure(history.deviation.comm):
+        fitted = history.fit_final()
+    amplitudes = history.amplitudes
+    return {
+        "phi": float(history.phi),
+        "deviation": writer.series(f"{name}.deviation", history.deviation),
+        "psi": writer.series(f"{name}.psi", history.psi),
+        "running": writer.array(f"{name}.running", history.running),
+        "final": writer.array(f"{name}.final", history.final),
+        "fitted_final": {
+            "mesh": writer.mesh(f"{name}.fitted", fitted.mesh),
+            "degree": int(fitted.degree),
+            "values": writer.array(f"{name}.fitted.values", fitted.values),
+        },
+        "amplitudes": None if amplitudes is None else writer.array(f"{name}.modes", amplitudes),
+    }
+
+
+def _read_history(
+    reader: archive.Reader,
+    entry: archive.Entry,
+    nodes: Nodes,
+    grid: TimeGrid,
+    shared: Mapping[str, Any],
+) -> History:
+    final = entry["fitted_final"]
+    fitted = Field(reader.mesh(final["mesh"]), final["degree"], reader.array(final["values"]))
+    return History(
+        phi=float(entry["phi"]),
+        deviation=reader.series(entry["deviation"], nodes, grid),
+        psi=reader.series(entry["psi"], nodes, grid),
+        running=reader.array(entry["running"]),
+        final=reader.array(entry["final"]),
+        fit_final=lambda: fitted,
+        amplitudes=None if entry["amplitudes"] is None else reader.array(entry["amplitudes"]),
+        **shared,
+    )
+
+
+def _versions() -> dict[str, str]:
+    modules = (dolfinx, basix, ufl, ffcx, np, scipy)
+    return {
+        "ldf_fem": __version__,
+        "python": platform.python_version(),
+        **{module.__name__: module.__version__ for module in modules},
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "slepc": ".".join(map(str, SLEPc.Sys.getVersion())),
+        "mpi": " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split()),
+    }
+
+
+def _spelled(value: Any) -> Any:
+    """In JSON's types, with "inf", "-inf" and "nan" for the numbers that strict JSON lacks."""
+    return json.loads(
+        json.dumps(value, default=lambda array: array.tolist()),
+        parse_constant=lambda word: str(float(word)),
+    )
+
+
+def _unspelled(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _unspelled(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_unspelled(item) for item in value]
+    return float(value) if value in ("inf", "-inf", "nan") else value
