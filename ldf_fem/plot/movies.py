@@ -1,0 +1,99 @@
+"""A history in motion: as a file, or in a window."""
+
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import imageio.v2
+import numpy as np
+
+from ldf_fem.plot import captions, charts, renderer
+from ldf_fem.plot.figures import density_scale
+from ldf_fem.plot.maps import Stage
+from ldf_fem.plot.sheet import Sheet, colour_bar, house_style, moment
+from ldf_fem.plot.story import Film
+from ldf_fem.plot.surface import curve
+from ldf_fem.solver.solution import Summary
+
+_DPI = 120
+_FRAME_RATE = 10
+_HELD_SECONDS = 2
+
+
+def write(summary: Summary, film: Film, path: Path, kind: str) -> None:
+    """Write a "gif" or an "mp4"."""
+    with house_style():
+        sheet = Sheet(_DPI)
+        poses = _curves(sheet, film) if _is_line(film) else _maps(sheet, film)
+        frames = []
+        for t in poses:
+            if not frames:
+                sheet.title(captions.headline(summary), alarming=not summary.converged)
+            sheet.figure.axes[0].set_title(moment(t))
+            frames.append(sheet.pixels())
+    frames += frames[-1:] * (_HELD_SECONDS * _FRAME_RATE)
+    if kind == "gif":
+        imageio.v2.mimwrite(path, frames, duration=1000 / _FRAME_RATE, loop=0)
+    else:
+        height, width = np.array(frames[0].shape[:2]) // 2 * 2  # as H.264 demands
+        frames = [frame[:height, :width] for frame in frames]
+        imageio.v2.mimwrite(path, frames, fps=_FRAME_RATE, quality=8, macro_block_size=2)
+
+
+def show(summary: Summary, film: Film) -> None:
+    """Open a window, and wait until it is closed."""
+    if sys.platform == "linux" and not os.environ.get("DISPLAY"):
+        raise renderer.RenderingError(
+            "there is no display to open a window on (DISPLAY isn't set); write an animation instead"
+        )
+    labels = ["steady state", *(f"t = {t:.3g}" for t in film.times[1:])]
+    title = captions.headline(summary).replace("φ", "phi").replace("±", "+/-")
+    window = {"title": title, "labels": labels, "limits": film.limits}
+    if _is_line(film):
+        renderer.request("browse_curves", frames=[curve(frame) for frame in film.frames], **window)
+        return
+    stage = Stage.of(film)
+    model = stage.view.model
+    surfaces = [stage.surface(frame.mesh, frame.degree) for frame in film.frames]
+    triangles = {surface: (model(surface.x), surface.triangles) for surface in set(surfaces)}
+    renderer.request(
+        "browse_fields",
+        frames=[
+            (triangles[surface], surface.sample(frame.values))
+            for surface, frame in zip(surfaces, film.frames, strict=True)
+        ],
+        lines=[(model(np.concatenate([b.near, b.far])), b.colour) for b in stage.borders],
+        names={b.name: model(b.anchor).mean(axis=0) for b in stage.borders if b.name is not None},
+        eye=stage.view.eye,
+        **window,
+    )
+
+
+def _is_line(film: Film) -> bool:
+    return film.frames[0].mesh.dimension == 1
+
+
+def _curves(sheet: Sheet, film: Film) -> Iterator[float]:
+    """Pose each frame of a 1d history in turn, and give its time."""
+    (axes,) = sheet.row([(4.6, 3.2)], gap=0)
+    charts.profiles(axes, film)
+    *between, final = axes.lines[1 : len(film.frames)]
+    for line in between:
+        line.remove()
+    final.set(color="0.75", linewidth=1)
+    (moving,) = axes.plot([], [], color=charts.INK, linewidth=2.2)
+    for t, frame in zip(film.times, film.frames, strict=True):
+        moving.set_data(*curve(frame))
+        yield t
+
+
+def _maps(sheet: Sheet, film: Film) -> Iterator[float]:
+    """Pose each frame of a 2d or 3d history in turn, and give its time."""
+    stage, scale = Stage.of(film), density_scale(film)
+    (axes,) = stage.panels(sheet, 1, side=3.6)
+    stage.name_reservoirs(axes)
+    colour_bar([axes], scale, r"$\rho$")
+    for t, frame in zip(film.times, film.frames, strict=True):
+        stage.paint(axes, frame, scale)
+        yield t

@@ -1,0 +1,162 @@
+"""The pictures on offer. Every function is collective: all ranks sample, and rank 0 draws.
+
+Each raises `InputError` if its file cannot be written, and `RenderingError` if a 2d or 3d field
+cannot be drawn for want of OpenGL.
+"""
+
+import io
+import os
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from mpi4py import MPI
+
+from ldf_fem.errors import InputError
+from ldf_fem.parallel import on_root
+from ldf_fem.plot import captions, renderer
+from ldf_fem.plot.story import Film, Story
+from ldf_fem.solver.scan import Scan
+from ldf_fem.solver.solution import Solution
+from ldf_fem.theory.modes import Modes
+
+type PathLike = str | os.PathLike[str]
+
+_PICTURES, _MOVIES = ("png", "pdf", "svg", "jpg"), ("gif", "mp4")
+_SCREEN_DPI, _PRINT_DPI, _NOTEBOOK_DPI = 150, 300, 100
+_MOST_MODES = 24
+
+
+def overview(solution: Solution, path: PathLike) -> None:
+    """The history, its current and its action in one picture."""
+    kind, stories = _format(path, _PICTURES), _stories(solution)
+
+    def draw() -> None:
+        from ldf_fem.plot import figures
+
+        with _output(path) as draft:
+            figures.overview(solution.summary, stories, _SCREEN_DPI).save(draft, kind)
+
+    on_root(_comm(solution), draw)
+
+
+def gallery(solution: Solution, folder: PathLike) -> list[Path]:
+    """The overview and each of its parts, as PNG files fit for print."""
+    stories = _stories(solution)
+
+    def draw() -> list[Path]:
+        from ldf_fem.plot import figures
+
+        paths = []
+        for name, sheet in figures.gallery(solution.summary, stories, _PRINT_DPI):
+            paths.append(Path(folder, f"{name}.png"))
+            with _output(paths[-1]) as draft:
+                sheet.save(draft, "png")
+        return paths
+
+    return on_root(_comm(solution), draw)
+
+
+def animate(solution: Solution, path: PathLike) -> None:
+    """The lowest history as a GIF or an MP4, slowed down wherever it moves fast."""
+    kind, film = _format(path, _MOVIES), Film.of(solution.histories[0])
+
+    def draw() -> None:
+        from ldf_fem.plot import movies
+
+        with _output(path) as draft:
+            movies.write(solution.summary, film, draft, kind)
+
+    on_root(_comm(solution), draw)
+
+
+def show(solution: Solution) -> None:
+    """Open the lowest history in a window with a time slider, until the user closes it."""
+    film = Film.of(solution.histories[0])
+
+    def draw() -> None:
+        from ldf_fem.plot import movies
+
+        movies.show(solution.summary, film)
+
+    on_root(_comm(solution), draw)
+
+
+def modes_picture(modes: Modes, path: PathLike) -> None:
+    """The slowest modes ρᵢ, two dozen at most, each labelled with its λᵢ."""
+    kind, state = _format(path, _PICTURES), modes._state
+    shapes = [state.assembler.nodal(row) for row in modes._densities[:_MOST_MODES]]
+    contacts = state.reservoirs.contacts(state.nodes.mesh)
+
+    def draw() -> None:
+        from ldf_fem.plot import figures
+
+        fields = [state.nodes.field(shape) for shape in shapes]
+        with _output(path) as draft:
+            figures.modes(fields, modes.eigenvalues, contacts, _SCREEN_DPI).save(draft, kind)
+
+    on_root(state.space.comm, draw)
+
+
+def scan_chart(scan: Scan, path: PathLike, comm: MPI.Comm) -> None:
+    """φ along a scan; for an observable, I beside the Gaussian parabola, and its slope."""
+    kind = _format(path, _PICTURES)
+
+    def draw() -> None:
+        from ldf_fem.plot import figures
+
+        with _output(path) as draft:
+            figures.scan(scan, _PRINT_DPI).save(draft, kind)
+
+    on_root(comm, draw)
+
+
+def html(solution: Solution) -> str:
+    """A table of the numbers for a notebook, with the overview if it can be drawn."""
+    stories = _stories(solution)
+
+    def draw() -> str:
+        from ldf_fem.plot import figures
+
+        try:
+            sheet = figures.overview(solution.summary, stories, _NOTEBOOK_DPI)
+        except renderer.RenderingError as error:
+            return captions.table(solution) + captions.apology(error)
+        sheet.save(png := io.BytesIO(), "png")
+        return captions.table(solution) + captions.image(png.getvalue())
+
+    return on_root(_comm(solution), draw)
+
+
+def _comm(solution: Solution) -> MPI.Comm:
+    return solution.histories[0].deviation.comm
+
+
+def _stories(solution: Solution) -> list[Story]:
+    if solution.histories[0].nodes.mesh.dimension > 1:
+        on_root(_comm(solution), renderer.warm_up)
+    return [Story.of(history) for history in solution.histories]
+
+
+def _format(path: PathLike, formats: Collection[str]) -> str:
+    if (kind := Path(path).suffix.lower().removeprefix(".")) not in formats:
+        endings = ", ".join(f".{known}" for known in formats)
+        raise InputError(f"cannot write {path}: the name must end in one of {endings}")
+    return kind
+
+
+@contextmanager
+def _output(path: PathLike) -> Iterator[Path]:
+    """A file to write, which takes the place of `path` once it is whole."""
+    path = Path(path)
+    draft = path.with_name(f".draft-{os.getpid()}{path.suffix.lower()}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        draft.touch()
+        try:
+            yield draft
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
