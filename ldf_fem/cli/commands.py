@@ -3,16 +3,15 @@
 import dataclasses
 import time
 from argparse import Namespace
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
-from typing import Any
 
 from mpi4py import MPI
 
 from ldf_fem import api
-from ldf_fem.cli import reports, resuming
+from ldf_fem.cli import reports, resuming, roll_call
 from ldf_fem.cli.reports import Printer
 from ldf_fem.cli.status import Status
 from ldf_fem.errors import InputError, SolverError
@@ -31,25 +30,14 @@ def solve(arguments: Namespace, printer: Printer, comm: MPI.Comm) -> Status:
     case = read_case(arguments.case, comm)
     with _output(arguments.out, comm, stored.RESULT, "result.json") as folder:
         fingerprint = case.fingerprint()
-        if solution := resuming.begin(folder, fingerprint, arguments.resume):
-            _print_solution(printer, solution)
-        else:
-            with case.explained():
-                result = api.solve(case.system, case.target, checkpoint=folder.path, **case.options)
-            solution = _timed(solution_of(result), comm.bcast(time.perf_counter() - started))
-            try:
-                statement = _statement(case, result.case)
-                stored.save(
-                    solution, statement, folder.path, inputs=case.inputs, fingerprint=fingerprint
-                )
-            finally:
-                _print_solution(printer, solution)
-            if result.converged:
-                resuming.finish(folder)
+        if earlier := resuming.begin(folder, fingerprint, arguments.resume):
+            _print_solution(printer, earlier)
+        solution = earlier or _solve_and_store(case, fingerprint, folder, printer, started)
     if not arguments.no_plots:
         with _optional(folder, "time series"):
             _write_time_series(folder, solution)
-        if not folder.on_disk((folder.path / "overview.png").exists):
+        # Drawing it again would remove the rest of a gallery.
+        if not (earlier and folder.on_disk((folder.path / "overview.png").exists)):
             _draw(folder, stored.PICTURES, "overview.png", lambda p, at: p.overview(solution, at))
     report(comm, f"the result is in {folder.path}")
     return _status(solution.summary.converged)
@@ -119,18 +107,28 @@ def _output(path: Path, comm: MPI.Comm, part: str, *names: str) -> Iterator[Fold
     try:
         yield folder
     except (InputError, SolverError):
-        if is_new:
+        if is_new and comm.rank == 0:
             folder.abandon()
         raise
 
 
-def _timed(solution: Solution, seconds: float) -> Solution:
-    return Solution(dataclasses.replace(solution.summary, seconds=seconds), solution.histories)
-
-
-def _statement(case: Case, solved: Mapping[str, Any]) -> dict[str, Any]:
-    """The case as solved, with the file's own words for what Python has no text for."""
-    return {**solved, **{k: case.tables[k] for k in ("domain", "target") if k in case.tables}}
+def _solve_and_store(
+    case: Case, fingerprint: str, folder: Folder, printer: Printer, started: float
+) -> Solution:
+    with case.explained():
+        result = api.solve(case.system, case.target, checkpoint=folder.path, **case.options)
+    seconds, found = folder.comm.bcast(time.perf_counter() - started), solution_of(result)
+    solution = Solution(dataclasses.replace(found.summary, seconds=seconds), found.histories)
+    # The file has words for a shape or a table, which the solver sees only as objects.
+    statement = dict(result.case)
+    statement |= {name: case.tables[name] for name in ("domain", "target") if name in case.tables}
+    try:
+        stored.save(solution, statement, folder.path, inputs=case.inputs, fingerprint=fingerprint)
+    finally:
+        _print_solution(printer, solution)
+    if result.converged:
+        resuming.finish(folder)
+    return solution
 
 
 def _print_solution(printer: Printer, solution: Solution) -> None:
@@ -167,4 +165,6 @@ def _optional(folder: Folder, what: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
+        if not roll_call.all_answer():
+            raise
         warn(folder.comm, f"no {what} was written: {error}")

@@ -3,14 +3,13 @@
 import argparse
 import logging
 import sys
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TextIO
 
 from mpi4py import MPI
 
-from ldf_fem.cli import commands
+from ldf_fem.cli import commands, roll_call
 from ldf_fem.cli.reports import Printer
 from ldf_fem.cli.status import Status, complain
 from ldf_fem.errors import InputError, SolverError
@@ -23,34 +22,22 @@ _COMMANDS = {
     "scan": commands.scan,
     "plot": commands.plot,
 }
-_PATIENCE_SECONDS = 5.0
 
 
 def execute(arguments: argparse.Namespace, stdout: TextIO) -> Status:
     """Carry out a command that needs DOLFINx. Collective."""
     abort_on_uncaught_error()
     comm = MPI.COMM_WORLD
-    meeting_place = comm.Dup()
+    roll_call.prepare()
     printer = Printer(stdout if comm.rank == 0 else None, getattr(arguments, "json", False))
     try:
         with _progress_on_stderr():
             status = _COMMANDS[arguments.command](arguments, printer, comm)
     except (InputError, SolverError) as error:
-        if not _all_arrive(meeting_place):
+        if not roll_call.all_answer():
             comm.Abort(complain(error))
         status = complain(error) if comm.rank == 0 else Status.after(error)
-    meeting_place.Free()
     return status
-
-
-def _all_arrive(comm: MPI.Comm) -> bool:
-    """Whether every rank gets here soon; if not, the rest are waiting for this one elsewhere."""
-    arrival, deadline = comm.Ibarrier(), time.monotonic() + _PATIENCE_SECONDS
-    while not arrival.Test():
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(0.005)
-    return True
 
 
 class _Formatter(logging.Formatter):

@@ -9,6 +9,7 @@ from contextlib import suppress
 from typing import TextIO
 
 _RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
+_STOPS = (signal.SIGINT, signal.SIGTERM)
 _GRACE_SECONDS = 2.0
 
 
@@ -31,15 +32,13 @@ def stop_on_signals(farewell: str) -> None:
     A thread does it, because Python's handlers wait until the main thread is back from MPI, and
     that is never if another rank has gone.
     """
-    signals = (signal.SIGINT, signal.SIGTERM)
     received, sent = os.pipe()
     os.set_blocking(sent, False)
     signal.set_wakeup_fd(sent)
-    for number in signals:
-        signal.signal(number, lambda *_: None)
+    take_signals()
 
     def stop() -> None:
-        while (number := os.read(received, 1)[0]) not in signals:
+        while (number := os.read(received, 1)[0]) not in _STOPS:
             pass
         if not is_first_rank():
             time.sleep(_GRACE_SECONDS)  # rank 0's exit ends the job, if it had the signal too
@@ -48,3 +47,10 @@ def stop_on_signals(farewell: str) -> None:
         os._exit(128 + number)
 
     threading.Thread(target=stop, daemon=True).start()
+
+
+def take_signals() -> None:
+    """Send the signals to `stop_on_signals`; needed again once PETSc has set its own handlers."""
+    for number in _STOPS:
+        signal.signal(number, lambda *_: None)
+    signal.signal(signal.SIGPIPE, signal.SIG_IGN)

@@ -25,6 +25,7 @@ def begin(folder: Folder, fingerprint: str, resume: bool) -> Solution | None:
             )
         if finished == fingerprint and (solution := _converged_solution(folder)):
             report(folder.comm, f"{folder.path} holds this case's finished result")
+            stored.tidy(folder)
             finish(folder)
             return solution
         if not has_checkpoint:

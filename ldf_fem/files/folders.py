@@ -27,7 +27,7 @@ class FolderError(InputError):
 
 
 class Folder:
-    """A folder to write in. Every method is collective, and only rank 0 touches the disk."""
+    """A folder to write in. Methods are collective, and only rank 0 touches the disk."""
 
     def __init__(self, path: str | os.PathLike[str], comm: MPI.Comm) -> None:
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
@@ -58,15 +58,11 @@ class Folder:
         self.on_disk(claim)
 
     def abandon(self) -> None:
-        """Remove the folder if no part was ever written to it."""
-
-        def abandon() -> None:
+        """Remove the folder if it holds no part. Not collective: call it on rank 0."""
+        with suppress(OSError):
             if list(self.path.iterdir()) == [self._books]:
                 shutil.rmtree(self._books)
                 self.path.rmdir()
-
-        with suppress(FolderError):
-            self.on_disk(abandon)
 
     def reserve(self, part: str, names: Collection[str]) -> None:
         """Check that no file of the user's is in the way of these."""
@@ -97,9 +93,9 @@ class Folder:
             self.comm.barrier()
             self.on_disk(lambda: self._publish(part, stage, outdates))
 
-    def remove(self, part: str) -> None:
+    def remove(self, part: str, *, keeping: Collection[str] = ()) -> None:
         """Remove a part's files."""
-        self.on_disk(lambda: self._remove(part))
+        self.on_disk(lambda: self._remove(part, keeping))
 
     def note(self, name: str) -> str | None:
         """The text last given to `set_note`."""
@@ -128,13 +124,13 @@ class Folder:
         for name in sorted(new, key=lambda name: ("/" not in name, name)):
             (self.path / name).parent.mkdir(parents=True, exist_ok=True)
             (stage / name).replace(self.path / name)
-        self._delete(old - new)
-        self._set_ledger(part, new)
+        self._remove(part, keeping=new)
 
-    def _remove(self, part: str) -> None:
-        self._delete(self._ledger(part))
-        (self._books / f"{part}.json").unlink(missing_ok=True)
+    def _remove(self, part: str, keeping: Collection[str] = ()) -> None:
         shutil.rmtree(self._books / f"{part}.new", ignore_errors=True)
+        if names := self._ledger(part):
+            self._delete(names.difference(keeping))
+            self._set_ledger(part, names.intersection(keeping))
 
     def _delete(self, names: set[str]) -> None:
         for name in sorted(names, key=lambda name: "/" in name):

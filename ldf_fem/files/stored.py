@@ -115,6 +115,13 @@ def fingerprint_of(folder: Folder) -> str | None:
         return None
 
 
+def tidy(folder: Folder) -> None:
+    """Remove the earlier result's arrays, if a save was killed just as it had replaced them."""
+    with archive.reading(folder, RESULT) as reader:
+        named = [*reader.manifest["crc32"], *reader.manifest["inputs"]]
+    folder.remove(RESULT, keeping=[f"{RESULT}.json", *named])
+
+
 def _write_history(writer: archive.Writer, name: str, history: History) -> archive.Entry:
     with shared_failure(history.deviation.comm):
         fitted = history.fit_final()
