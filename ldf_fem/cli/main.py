@@ -47,10 +47,6 @@ def run(words: Sequence[str], *, own_process: bool = False) -> int:
         import ldf_fem.stack  # noqa: F401
     except ImportError as error:
         return complain(error) if speaks else Status.DONE
-    from petsc4py import PETSc  # noqa: F401
-
-    if own_process:
-        process.take_signals()
     from ldf_fem.cli.job import execute
 
     return execute(arguments, stdout)

@@ -29,28 +29,24 @@ def reserve_stdout() -> TextIO:
 def stop_on_signals(farewell: str) -> None:
     """Make Ctrl-C and SIGTERM end the process at once, which every file is written to survive.
 
-    A thread does it, because Python's handlers wait until the main thread is back from MPI, and
-    that is never if another rank has gone.
+    The signals are blocked and a thread waits for them, so call this before any other thread
+    starts. Handlers won't do: PETSc and gmsh replace them, and Python runs them only when the
+    main thread is back from MPI, which is never if another rank has gone.
     """
-    received, sent = os.pipe()
-    os.set_blocking(sent, False)
-    signal.set_wakeup_fd(sent)
-    take_signals()
+    import psutil  # here, to keep --help quick
 
     def stop() -> None:
-        while (number := os.read(received, 1)[0]) not in _STOPS:
-            pass
+        number = signal.sigwait(_STOPS)
         if not is_first_rank():
             time.sleep(_GRACE_SECONDS)  # rank 0's exit ends the job, if it had the signal too
         with suppress(OSError):
             os.write(2, os.fsencode(f"\n{farewell}\n"))
+        # A compiler, gmsh or a renderer has inherited the block; its end is no error to report.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+        for child in psutil.Process().children(recursive=True):
+            with suppress(psutil.Error):
+                child.kill()
         os._exit(128 + number)
 
+    signal.pthread_sigmask(signal.SIG_BLOCK, [*_STOPS, signal.SIGPIPE])
     threading.Thread(target=stop, daemon=True).start()
-
-
-def take_signals() -> None:
-    """Send the signals to `stop_on_signals`; needed again once PETSc has set its own handlers."""
-    for number in _STOPS:
-        signal.signal(number, lambda *_: None)
-    signal.signal(signal.SIGPIPE, signal.SIG_IGN)

@@ -8,6 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TextIO
 
+from ldf_fem.errors import SolverError
 from ldf_fem.solver.scan import Scan
 from ldf_fem.solver.solution import Summary
 from ldf_fem.theory.modes import Modes
@@ -22,9 +23,16 @@ class Printer:
 
     def __call__(self, numbers: Mapping[str, Any], words: str) -> None:
         """Print the answer in the form that was asked for."""
-        if self.stream is not None:
-            with suppress(BrokenPipeError):  # the reader has gone, but the files are still wanted
-                print(strict_json(numbers) if self.as_json else words, file=self.stream, flush=True)
+        if self.stream is None:
+            return
+        try:
+            print(strict_json(numbers) if self.as_json else words, file=self.stream, flush=True)
+        except OSError as error:
+            with suppress(OSError):
+                self.stream.close()
+            # If the reader has merely gone, as `head` does, the files are still wanted.
+            if not isinstance(error, BrokenPipeError):
+                raise SolverError(f"cannot print the answer: {error.strerror}") from error
 
 
 def strict_json(numbers: Mapping[str, Any]) -> str:
