@@ -7,7 +7,7 @@ from matplotlib.cm import ScalarMappable
 
 from ldf_fem.domain.field import Field
 from ldf_fem.plot.outline import RESERVOIR_COLOURS
-from ldf_fem.plot.sheet import colour_bar, moment, number
+from ldf_fem.plot.sheet import ISOLINES, colour_bar, moment, number
 from ldf_fem.plot.story import Film, Story
 from ldf_fem.plot.surface import curve
 from ldf_fem.solver.scan import Scan
@@ -63,13 +63,13 @@ def space_time(axes: Axes, story: Story, scale: ScalarMappable) -> None:
     graphs = np.array([curve(field) for field in story.densities])
     x, rho = graphs[0, 0], graphs[:, 1]
     # Equal pixels, so that colours come from interpolated values and not the other way round.
-    across = np.linspace(x[0], x[-1], 600)
+    across = np.linspace(x[0], x[-1], 400)
     rho = np.array([np.interp(across, x, row) for row in rho])
-    times = np.linspace(story.times[0], 0, 600)
+    times = np.linspace(story.times[0], 0, 400)
     rho = np.array([np.interp(times, story.times, column) for column in rho.T]).T
     extent = (x[0], x[-1], times[0], 0)
-    axes.imshow(rho, scale.cmap, scale.norm, aspect="auto", origin="lower", extent=extent)
-    levels = scale.norm.inverse(np.linspace(0, 1, 13)[1:-1] + 1e-4)
+    axes.imshow(scale.to_rgba(rho), aspect="auto", origin="lower", extent=extent)
+    levels = np.interp(ISOLINES, (0, 1), scale.get_clim())
     axes.contour(
         across, times, rho, levels, colors="white", linewidths=0.4, alpha=0.4, linestyles="-"
     )
@@ -81,8 +81,8 @@ def action(axes: Axes, stories: list[Story]) -> None:
     """The action accumulated along each history; the higher minima are dashed."""
     for index, story in enumerate(stories):
         label = f"minimum {index + 1}: ${number(story.snapshots.history.phi, 7)}$"
-        pen = {"color": f"C{index}", "linestyle": "--"} if index else {"color": INK}
-        axes.plot(story.times, story.actions, label=label, **pen)
+        dashes, colour = ("--", f"C{index}") if index else ("-", INK)
+        axes.plot(story.times, story.actions, dashes, color=colour, label=label)
     lowest = stories[0]
     marks = lowest.snapshots.times[1:]
     axes.plot(marks, np.interp(marks, lowest.times, lowest.actions), "o", color=INK, markersize=3.5)
@@ -112,7 +112,7 @@ def mode(axes: Axes, field: Field, scale: ScalarMappable) -> None:
         colour = scale.cmap(0.5 + 0.2 * sign)
         axes.fill_between(x, sign * np.maximum(sign * rho, 0), color=colour, linewidth=0)
     axes.plot(x, rho, color="black", linewidth=1)
-    axes.set(xlim=(x[0], x[-1]), ylim=scale.norm.inverse(np.array([-0.05, 1.05])))
+    axes.set(xlim=(x[0], x[-1]), ylim=1.1 * np.array(scale.get_clim()))
 
 
 def rate(axes: Axes, scan: Scan) -> None:

@@ -16,8 +16,11 @@ from ldf_fem.plot.story import Film, Story
 from ldf_fem.solver.scan import Scan
 from ldf_fem.solver.solution import Summary
 
-CHART = (3.2, 2.3)
-_GAP = 1.65  # inches between charts: room for a legend or a colour bar, and the next one's ticks
+type Chart = Callable[[Axes], None]
+type Part = Callable[[Sheet], None]
+
+_CHART = (3.2, 2.3)
+_GAP = 1.8  # inches between charts: room for a legend or a colour bar, and the next one's ticks
 
 
 def density_scale(*films: Film) -> ScalarMappable:
@@ -39,7 +42,7 @@ def overview(summary: Summary, stories: list[Story], dpi: int) -> Sheet:
 def gallery(summary: Summary, stories: list[Story], dpi: int) -> Iterator[tuple[str, Sheet]]:
     """The overview and its parts, by name; a higher minimum's end in its number."""
     yield "overview", overview(summary, stories, dpi)
-    parts = {name: partial(_alone, chart) for name, chart in _totals(stories).items()}
+    parts: dict[str, Part] = {name: partial(_alone, c) for name, c in _totals(stories).items()}
     scale = density_scale(*(story.snapshots for story in stories))
     for index, story in enumerate(stories):
         for name, part in _parts(story, scale).items():
@@ -83,7 +86,7 @@ def modes(
 def scan(table: Scan, dpi: int) -> Sheet:
     with house_style():
         sheet = Sheet(dpi)
-        panels = sheet.row([CHART] * (2 if table.value else 1), gap=0.9)
+        panels = sheet.row([_CHART] * (2 if table.value else 1), gap=0.9)
         charts.rate(panels[0], table)
         if table.value and table.slope and table.gaussian:
             charts.slope(panels[1], table.value, table.slope, table.gaussian[-1])
@@ -96,16 +99,16 @@ def _overview_of_line(sheet: Sheet, stories: list[Story]) -> None:
     scale = density_scale(*(story.snapshots for story in stories))
     panels = []
     for index, story in enumerate(stories):
-        panels += sheet.row([CHART] * 2, _GAP)
+        panels += sheet.row([_CHART] * 2, _GAP)
         _profiles(panels[-2], story)
         charts.space_time(panels[-1], story, scale)
         if len(stories) > 1:
             phi = number(story.snapshots.history.phi, 7)
             panels[-2].set_title(f"minimum {index + 1}, with action ${phi}$")
-    rest = [partial(charts.currents, story=stories[0]), *_totals(stories).values()]
+    rest: list[Chart] = [partial(charts.currents, story=stories[0]), *_totals(stories).values()]
     for pair in (rest[:2], rest[2:]):
         if pair:
-            for axes, chart in zip(sheet.row([CHART] * len(pair), _GAP), pair, strict=True):
+            for axes, chart in zip(sheet.row([_CHART] * len(pair), _GAP), pair, strict=True):
                 chart(axes)
 
 
@@ -119,19 +122,19 @@ def _overview_of_region(sheet: Sheet, stories: list[Story]) -> None:
     flow, *others = sheet.row([size, *[(width, 2.0)] * len(totals)], gap=0.9)
     stage.flow(flow, story)
     for axes, chart in zip(others, totals.values(), strict=True):
-        axes.set_position(axes.get_position().translated(_GAP - 1.02, 0))
+        axes.set_position(axes.get_position().translated(_GAP - 1.2, 0))
         chart(axes)
 
 
-def _totals(stories: list[Story]) -> dict[str, Callable[[Axes], None]]:
+def _totals(stories: list[Story]) -> dict[str, Chart]:
     """The charts against time, which show all the minima together."""
-    totals: dict[str, Callable[[Axes], None]] = {"action": partial(charts.action, stories=stories)}
+    totals: dict[str, Chart] = {"action": partial(charts.action, stories=stories)}
     if stories[0].amplitudes is not None:
         totals["amplitudes"] = partial(charts.amplitudes, stories=stories)
     return totals
 
 
-def _parts(story: Story, scale: ScalarMappable) -> dict[str, Callable[[Sheet], None]]:
+def _parts(story: Story, scale: ScalarMappable) -> dict[str, Part]:
     """The pictures of one history."""
     if story.densities:
         return {
@@ -147,8 +150,8 @@ def _parts(story: Story, scale: ScalarMappable) -> dict[str, Callable[[Sheet], N
     }
 
 
-def _alone(chart: Callable[[Axes], None], sheet: Sheet) -> None:
-    chart(sheet.row([CHART], gap=0)[0])
+def _alone(chart: Chart, sheet: Sheet) -> None:
+    chart(sheet.row([_CHART], gap=0)[0])
 
 
 def _profiles(axes: Axes, story: Story) -> None:

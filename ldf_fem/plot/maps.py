@@ -13,7 +13,7 @@ from ldf_fem.domain.field import Field
 from ldf_fem.domain.simplices import SimplexMesh
 from ldf_fem.plot import renderer
 from ldf_fem.plot.outline import Border, borders
-from ldf_fem.plot.sheet import Sheet, colour_bar, moment
+from ldf_fem.plot.sheet import ISOLINES, Sheet, colour_bar, moment
 from ldf_fem.plot.story import Film, Story
 from ldf_fem.plot.surface import Surface, View, focus
 
@@ -61,7 +61,7 @@ class Stage:
 
     def frame(self, axes: Axes, left: bool = True, bottom: bool = True) -> None:
         """Fit the axes around the domain, and outline its walls and reservoirs."""
-        frame, inches = self.view.frame, axes.get_position().size - 2 * _MARGIN
+        frame, inches = self.view.frame, _inches(axes)
         margin = np.ptp(frame, axis=0) * _MARGIN / inches
         limits = np.array([frame[0] - margin, frame[1] + margin])
         axes.set(xlim=limits[:, 0], ylim=limits[:, 1])
@@ -83,10 +83,12 @@ class Stage:
             if border.name is not None:
                 ends = self.view.chart(border.anchor)
                 run, rise = np.diff(axes.transData.transform(ends), axis=0)[0]
+                (x, y), angle = ends.mean(axis=0), 3 * round(np.degrees(np.arctan2(rise, run)) / 3)
                 axes.text(
-                    *ends.mean(axis=0),
+                    x,
+                    y,
                     border.name if len(border.name) <= 24 else border.name[:23] + "…",
-                    rotation=90 - (90 - np.degrees(np.arctan2(rise, run)).round()) % 180,
+                    rotation=90 - (90 - angle) % 180,
                     rotation_mode="anchor",
                     size=8,
                     ha="center",
@@ -99,25 +101,24 @@ class Stage:
     def paint(self, axes: Axes, field: Field, scale: ScalarMappable) -> None:
         """Show the field, in place of any that the axes show already."""
         surface = self.surface(field.mesh, field.degree)
-        self._paint(axes, surface, surface.sample(field.values), scale)
+        self._paint(axes, surface, surface.sample(field.values), scale, ISOLINES)
 
     def flow(self, axes: Axes, story: Story) -> None:
-        """The current shortly before the end: its size in colour, and its direction as arrows."""
+        """The current: its size in colour, and its direction as arrows."""
         (t, current), nodes = [*story.currents.items()][-1], story.snapshots.history.nodes
         surface = self.surface(nodes.mesh, nodes.degree)
         vectors = surface.sample(current)
         sizes = np.linalg.norm(vectors, axis=1)
-        inches = (axes.get_position().width - 2 * _MARGIN) / self._shape[0]
         seen = self.view.project(surface.x)
         # J is infinite at the end of a contact, so the scale goes by a sample of equal areas.
         top = np.percentile(sizes[self._spread(seen, 0.01)], 99.5) or 1.0
         scale = ScalarMappable(Normalize(0, top), "magma")
         self.frame(axes)
-        self._paint(axes, surface, sizes, scale)
+        self._paint(axes, surface, sizes, scale, isolines=[])
         colour_bar([axes], scale, "$|J|$", extend="max" if sizes.max() > 1.1 * top else "neither")
-        axes.set_title(f"current, {moment(t)}")
+        axes.set_title(f"$J$, {moment(t)}")
 
-        chosen = self._spread(seen, _ARROW_SPACING / inches)
+        chosen = self._spread(seen, _ARROW_SPACING * self._shape[0] / _inches(axes)[0])
         chosen = chosen[sizes[chosen] > 0.01 * top]
         steps = vectors[chosen] / sizes[chosen, None] * self.view.sides.min()
         tails = surface.x[chosen]
@@ -132,15 +133,20 @@ class Stage:
             units="inches",
             scale_units="inches",
             scale=1,
-            width=0.011,
+            width=0.01,
+            minshaft=1.8,
             zorder=3,
         )
 
     def _paint(
-        self, axes: Axes, surface: Surface, values: np.ndarray, scale: ScalarMappable
+        self,
+        axes: Axes,
+        surface: Surface,
+        values: np.ndarray,
+        scale: ScalarMappable,
+        isolines: list[float],
     ) -> None:
-        inches = axes.get_position().size - 2 * _MARGIN
-        pixels = np.ceil(_OVERSAMPLING * axes.figure.dpi * inches).astype(int)
+        pixels = np.ceil(_OVERSAMPLING * axes.figure.dpi * _inches(axes)).astype(int)
         density = pixels / self._shape
         points = self.view.project(surface.x) - np.append(self.view.low, 0)
         image = renderer.request(
@@ -149,6 +155,7 @@ class Stage:
             levels=np.asarray(scale.norm(values)),
             colours=scale.cmap.name,
             pixels=pixels.tolist(),
+            isolines=isolines,
             shaded=self.view.dimension == 3,
         )
         for earlier in axes.images:
@@ -160,11 +167,11 @@ class Stage:
         counts = np.maximum(np.round(self._shape / spacing), 1)
         grid = np.meshgrid(*((np.arange(count) + 0.5) / count for count in counts))
         crossings = self.view.low + self._shape * np.reshape(grid, (2, -1)).T
-        tree = KDTree(seen[:, :2])
+        tree = KDTree(seen[:, :2], balanced_tree=False)
         distances, nearest = tree.query(crossings, 8, distance_upper_bound=0.012)
         depths = np.append(seen[:, 2], -np.inf)[nearest]
         foremost = nearest[np.arange(len(nearest)), depths.argmax(axis=1)]
-        return foremost[np.isfinite(distances[:, 0])] if tree.n else foremost
+        return foremost[np.isfinite(distances[:, 0])]
 
     def _outline(self, axes: Axes, border: Border) -> None:
         chart, flat = self.view.chart, self.view.dimension == 2
@@ -172,15 +179,15 @@ class Stage:
         tint = tuple(
             1 - (0.05 if border.name is None else 0.16) * (1 - c) for c in to_rgb(border.colour)
         )
-        backdrop = PolyCollection(chart(border.backdrop), color=tint, linewidths=0.3, zorder=0)
+        backdrop = PolyCollection([*chart(border.backdrop)], color=tint, linewidths=0.3, zorder=0)
         axes.add_collection(backdrop, autolim=False)
         for segments, layer in ((border.far, 1), (border.near, 4)):
             lines = LineCollection(
-                chart(segments),
+                [*chart(segments)],
                 color=border.colour,
                 linewidths=width,
                 capstyle="round",
-                zorder=layer,
+                zorder=layer + (border.name is not None) / 2,
             )
             axes.add_collection(lines, autolim=False)
 
@@ -212,3 +219,8 @@ class Stage:
             size=9,
             ha="center",
         )
+
+
+def _inches(axes: Axes) -> np.ndarray:
+    """The width and height of the domain's picture on these axes."""
+    return np.array(axes.get_position().size) - 2 * _MARGIN

@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import imageio.v2
 import numpy as np
@@ -26,7 +27,7 @@ def write(summary: Summary, film: Film, path: Path, kind: str) -> None:
     with house_style():
         sheet = Sheet(_DPI)
         poses = _curves(sheet, film) if _is_line(film) else _maps(sheet, film)
-        frames = []
+        frames: list[Any] = []
         for t in poses:
             if not frames:
                 sheet.title(captions.headline(summary), alarming=not summary.converged)
@@ -45,7 +46,7 @@ def show(summary: Summary, film: Film) -> None:
     """Open a window, and wait until it is closed."""
     if sys.platform == "linux" and not os.environ.get("DISPLAY"):
         raise renderer.RenderingError(
-            "there is no display to open a window on (DISPLAY isn't set); write an animation instead"
+            "there is no display for a window (DISPLAY isn't set); write an animation instead"
         )
     labels = ["steady state", *(f"t = {t:.3g}" for t in film.times[1:])]
     title = captions.headline(summary).replace("φ", "phi").replace("±", "+/-")

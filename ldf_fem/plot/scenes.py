@@ -5,6 +5,7 @@ import os
 import pickle
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,23 +14,26 @@ import pyvista
 type Triangles = tuple[np.ndarray, np.ndarray]
 type Lines = list[tuple[np.ndarray, str]]
 
-_ISOLINES = np.linspace(0, 1, 13)[1:-1] + 1e-4  # a plateau at a round level would be scribbled on
-
 
 def paint(
-    triangles: Triangles, levels: np.ndarray, colours: str, pixels: tuple[int, int], shaded: bool
+    triangles: Triangles,
+    levels: np.ndarray,
+    colours: str,
+    pixels: tuple[int, int],
+    isolines: list[float],
+    shaded: bool,
 ) -> np.ndarray:
     """[row, column, RGBA] levels from 0 to 1, seen down the z axis; lengths are in pixels."""
     plotter, surface = _canvas(), pyvista.PolyData.from_regular_faces(*triangles)
     plotter.clear_actors()
     plotter.window_size = pixels
     surface["level"] = levels
-    light = {"ambient": 0.62, "diffuse": 0.5} if shaded else {"lighting": False}
+    light = {"ambient": 0.72, "diffuse": 0.36} if shaded else {"lighting": False}
     plotter.add_mesh(surface, cmap=colours, clim=(0, 1), show_scalar_bar=False, **light)
-    if (isolines := surface.contour(_ISOLINES)).n_points:
-        isolines.points[:, 2] += 2
+    if isolines and (lines := surface.contour(isolines)).n_points:
+        lines.points[:, 2] += 2
         width = max(1, max(pixels) / 500)
-        plotter.add_mesh(isolines, color="white", opacity=0.3, line_width=width, lighting=False)
+        plotter.add_mesh(lines, color="white", opacity=0.3, line_width=width, lighting=False)
     x, y = pixels[0] / 2, pixels[1] / 2
     plotter.camera_position = [(x, y, surface.bounds[5] + max(pixels)), (x, y, 0), (0, 1, 0)]
     plotter.camera.parallel_projection, plotter.camera.parallel_scale = True, y
@@ -123,14 +127,17 @@ def _serve() -> None:
         task.__name__: task for task in (paint, browse_fields, browse_curves)
     }
     _canvas()
-    while sys.stdin.buffer.peek(1):  # type: ignore[attr-defined]
-        name, arguments = pickle.load(sys.stdin.buffer)
-        try:
-            reply = None, tasks[name](**arguments)
-        except Exception as error:
-            reply = f"PyVista could not draw: {error}", None
-        pickle.dump(reply, replies)
-        replies.flush()
+    with suppress(EOFError):
+        while True:
+            name, arguments = pickle.load(sys.stdin.buffer)
+            try:
+                reply = "", tasks[name](**arguments)
+            except ConnectionError as error:
+                reply = str(error), None
+            except Exception as error:
+                reply = f"PyVista could not draw: {error}", None
+            pickle.dump(reply, replies)
+            replies.flush()
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
+import imageio.v3
 import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
@@ -18,6 +19,7 @@ _STYLE: dict[Any, Any] = {
     "font.size": 11,
     "mathtext.fontset": "stix",
     "axes.titlesize": 11,
+    "axes.titley": 1.0,
     "axes.linewidth": 0.6,
     "axes.formatter.limits": (-3, 4),
     "axes.formatter.use_mathtext": True,
@@ -28,6 +30,10 @@ _STYLE: dict[Any, Any] = {
     "lines.linewidth": 1.4,
     "pdf.fonttype": 42,
 }
+
+
+# As fractions of a colour scale. A plateau at a round level would be scribbled on.
+ISOLINES = [level / 12 + 1e-4 for level in range(1, 12)]
 
 
 def house_style() -> AbstractContextManager[None]:
@@ -47,11 +53,12 @@ class Sheet:
 
     def row(self, sizes: list[tuple[float, float]], gap: float, below: float = 0.85) -> list[Axes]:
         """Axes of these widths and heights side by side, with room `below` them."""
-        axes, left = [], 0.0
+        axes, left, tallest = [], 0.0, max(height for _, height in sizes)
         for width, height in sizes:
-            axes.append(self.figure.add_axes((left, self._top - height, width, height)))
+            bottom = self._top - (tallest + height) / 2
+            axes.append(self.figure.add_axes((left, bottom, width, height)))
             left += width + gap
-        self._top -= max(height for _, height in sizes) + below
+        self._top -= tallest + below
         return axes
 
     def title(self, text: str, alarming: bool = False) -> None:
@@ -68,8 +75,6 @@ class Sheet:
 
     def pixels(self) -> np.ndarray:
         """[row, column, RGB]."""
-        import imageio.v3
-
         self.save(tiff := io.BytesIO(), "tiff")
         return imageio.v3.imread(tiff.getvalue(), plugin="pillow", mode="RGB")
 
@@ -79,15 +84,14 @@ def colour_bar(panels: list[Axes], scale: ScalarMappable, label: str, **options:
     box, figure = Bbox.union([axes.get_position() for axes in panels]), panels[0].figure
     height = min(max(box.height, 1.0), 3.6)
     bar = figure.add_axes((box.x1 + 0.12, box.y1 - (box.height + height) / 2, 0.12, height))
-    figure.colorbar(scale, cax=bar, label=label, **options)
-    bar.yaxis.get_offset_text().set_horizontalalignment("left")
+    figure.colorbar(scale, cax=bar, **options).set_label(label, rotation=0, ha="left", va="center")
     bar.yaxis.set_offset_position("left")
 
 
 def moment(t: float) -> str:
     """A frame's label."""
     if t == -np.inf:
-        return r"$\bar\rho$, $t \to -\infty$"
+        return r"$\bar\rho$, $t \to {-}\infty$"
     return r"$\rho_f$, $t = 0$" if t == 0 else f"$t = {number(t, 2)}$"
 
 

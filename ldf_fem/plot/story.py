@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ldf_fem.domain.field import Field
+from ldf_fem.parallel import shared_failure
 from ldf_fem.solver.history import History
 
 _ROUNDING = 1e-9  # a change that is smaller than this, relative to the field, isn't drawn
@@ -54,8 +55,10 @@ class Film:
     @staticmethod
     def at(history: History, times: np.ndarray) -> "Film":
         """Frames at these times, between the two ends. Collective."""
-        frames = [history.nodes.field(history.density(t)) for t in (-np.inf, *times)]
-        return Film(history, np.array([-np.inf, *times, 0]), [*frames, history.fit_final()])
+        frames = map(history.nodes.field, [history.steady, *map(history.density, times)])
+        with shared_failure(history.deviation.comm):
+            final = history.fit_final()
+        return Film(history, np.array([-np.inf, *times, 0]), [*frames, final])
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -73,8 +76,8 @@ class Story:
 
     Attributes:
         snapshots: A few frames that span the history.
-        currents: J [cell, node, axis] by time: at every snapshot but ρ_f in 1d, otherwise at the
-            last of those. At t = 0 itself, J is infinite at any jump.
+        currents: J [cell, node, axis] by time: at every snapshot but ρ_f in 1d, otherwise at one
+            past the middle. At t = 0 itself, J is infinite at any jump.
         times: Many times, from when the history visibly sets out to 0.
         actions: The action accumulated by each of them.
         amplitudes: [time, mode] the aᵢ, if it was restricted to modes.
@@ -93,7 +96,7 @@ class Story:
         """Collective."""
         pace, on_line = Pace(history), history.nodes.mesh.dimension == 1
         snapshots = Film.at(history, np.array([float(f"{t:.2g}") for t in pace.times(_SNAPSHOTS)]))
-        flowing = snapshots.times[:-1] if on_line else snapshots.times[-2:-1]
+        flowing = snapshots.times[:-1] if on_line else snapshots.times[-3:-2]
         count = 80 if on_line else 16
         paced = pace.times(np.linspace(_ONSET, 1, count))
         times = np.union1d(paced, np.linspace(paced[0], 0, count))
@@ -110,6 +113,6 @@ class Story:
 
 def _visible_current(history: History, t: float) -> np.ndarray:
     """J, or zero if it is only the rounding error of an equilibrium."""
-    current, steady = history.current(t), history.steady
+    current, steady = history.current(max(t, 2 * history.times[0])), history.steady
     usual = np.abs(history.model.diffusivity(steady) * steady).max() / history.nodes.mesh.extent
     return current * (np.abs(current).max() > _ROUNDING * usual)

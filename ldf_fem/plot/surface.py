@@ -73,15 +73,15 @@ class Surface:
         flat = view.model(barycentric(corners) @ mesh.corners[cells])
         sizes = np.linalg.norm(flat - np.roll(flat, 1, axis=1), axis=-1).max(axis=1)
         cuts = np.ceil(sizes * _TRIANGLES_ACROSS * np.clip(degree / 4, 0.5, 2)).astype(int)
-        owners, points, triangles, taken = [], [], [], 0
+        owners, lattices, triangles, taken = [], [], [], 0
         for count in np.unique(cuts[cuts > 0]):
             chosen, (weights, pattern) = cuts == count, _lattice(count)
             owners.append(np.repeat(cells[chosen], len(weights)))
-            points.append((weights @ corners[chosen]).reshape(-1, mesh.dimension))
+            lattices.append((weights @ corners[chosen]).reshape(-1, mesh.dimension))
             starts = taken + len(weights) * np.arange(chosen.sum())
             triangles.append((starts[:, None, None] + pattern).reshape(-1, 3))
             taken += len(owners[-1])
-        cells, points = np.concatenate(owners), np.concatenate(points)
+        cells, points = np.concatenate(owners), np.concatenate(lattices)
         self.x, self.triangles = mesh.positions(cells, points), np.concatenate(triangles)
 
         shapes = basis(degree, points)
@@ -122,7 +122,7 @@ def curve(field: Field) -> np.ndarray:
 
 def _whole(mesh: SimplexMesh) -> tuple[np.ndarray, np.ndarray]:
     """Each cell, and [cell, corner, direction] its reference corners."""
-    corners = lagrange(mesh.dimension, 1).points
+    corners = lagrange(2, 1).points
     return np.arange(len(mesh.cells)), np.tile(corners, (len(mesh.cells), 1, 1))
 
 
@@ -130,12 +130,12 @@ def _slices(mesh: SimplexMesh, view: View) -> tuple[np.ndarray, np.ndarray]:
     """Like `_whole`, for the triangles in which the three planes meet the cells."""
     import pyvista
 
-    cells, corners = _whole(mesh)
+    cells = np.arange(len(mesh.cells))
     tetrahedra = {pyvista.CellType.TETRA: np.arange(4 * len(cells)).reshape(-1, 4)}
     grid = pyvista.UnstructuredGrid(tetrahedra, view.model(mesh.corners).reshape(-1, 3))
     grid.cell_data["cell"] = cells
     origin = view.model(view.cut)
-    planes = [grid.slice(normal, origin, generate_triangles=True) for normal in "xyz"]
+    planes = [grid.slice(normal, origin=origin, generate_triangles=True) for normal in "xyz"]
     planes = [plane for plane in planes if plane.n_cells]
     cells = np.concatenate([plane.cell_data["cell"] for plane in planes])
     x = np.concatenate([plane.points[plane.regular_faces] for plane in planes])
@@ -151,4 +151,6 @@ def _lattice(cuts: int) -> tuple[np.ndarray, np.ndarray]:
     number[i, j] = range(len(i))
     here, right, above, across = (number[i + a, j + b] for b in (0, 1) for a in (0, 1))
     triangles = np.vstack([np.c_[here, right, above], np.c_[right, across, above]])
-    return barycentric(np.c_[i, j] / cuts), triangles[triangles.min(axis=1) >= 0]
+    # Neighbours that are cut differently would leave pinholes, so they overlap a little.
+    points = 1 / 3 + (np.c_[i, j] / cuts - 1 / 3) * (1 + 0.06 / cuts)
+    return barycentric(points), triangles[triangles.min(axis=1) >= 0]
