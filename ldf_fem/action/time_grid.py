@@ -8,8 +8,6 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.special import roots_jacobi
 
-_GRADING = np.log(400.0)  # the ratio of the longest interval to the shortest, as they multiply
-
 
 @dataclass(frozen=True)
 class TimeGrid:
@@ -29,7 +27,8 @@ class TimeGrid:
     @staticmethod
     def graded(horizon: float, intervals: int, degree: int) -> "TimeGrid":
         """Intervals that grow geometrically with age."""
-        growth = np.expm1(_GRADING * np.linspace(0, 1, intervals + 1))
+        longest_to_shortest = 25 * degree**1.25  # measured: higher degrees bear a steeper grading
+        growth = np.expm1(np.log(longest_to_shortest) * np.linspace(0, 1, intervals + 1))
         return TimeGrid(tuple(map(float, horizon * growth / growth[-1])), degree)
 
     @property

@@ -18,6 +18,10 @@ from ldf_fem.domain.space import Space
 from ldf_fem.parallel import shared_failure
 from ldf_fem.progress import report
 
+# Sums over basis functions vectorise only if they may be reordered.
+_FLAGS = ["-O2", "-g0", "-ftree-vectorize", "-fassociative-math"]
+_FLAGS += ["-fno-signed-zeros", "-fno-trapping-math"]
+
 
 class FormSet:
     """Forms on an abstract mesh, compiled together and then bound to any mesh of that kind."""
@@ -48,7 +52,7 @@ class FormSet:
 
 def _compile(forms: Mapping[str, ufl.Form], comm: MPI.Comm) -> dict[str, CompiledForm]:
     processor = _processor_features()
-    flags = ["-O2", "-g0", *(["-ftree-vectorize", "-march=native"] if processor else [])]
+    flags = [*_FLAGS, *(["-march=native"] if processor else [])]
     content = "".join([processor, *flags, *(form.signature() for form in forms.values())])
     cache = dolfinx.jit.get_options()["cache_dir"] / "ldf_fem"
     folder = cache / hashlib.sha1(content.encode()).hexdigest()

@@ -134,7 +134,7 @@ def distribute(mesh: SimplexMesh, comm: MPI.Comm) -> dolfinx.mesh.Mesh:
     if comm.size > 1:
         # Not a graph partitioner: every time group must arrive at the very same partition,
         # even with fewer cells than ranks.
-        owners = _bisect(mesh.corners.mean(axis=1), comm.size)
+        owners = bisect(mesh.corners.mean(axis=1), comm.size)
         if comm.rank > 0:
             cells, x, owners = cells[:0], x[:0], owners[:0]
 
@@ -145,12 +145,12 @@ def distribute(mesh: SimplexMesh, comm: MPI.Comm) -> dolfinx.mesh.Mesh:
     return dolfinx.mesh.create_mesh(comm, cells, coordinates, x, partitioner)
 
 
-def _bisect(centres: np.ndarray, parts: int) -> np.ndarray:
+def bisect(centres: np.ndarray, parts: int) -> np.ndarray:
     """The part of each cell, by recursive cuts across the longest direction."""
     owners = np.zeros(len(centres), dtype=np.int64)
     if parts > 1 and len(centres):
         order = np.argsort(centres[:, np.ptp(centres, axis=0).argmax()], kind="stable")
         low, high = np.split(order, [len(order) * (parts // 2) // parts])
-        owners[low] = _bisect(centres[low], parts // 2)
-        owners[high] = parts // 2 + _bisect(centres[high], parts - parts // 2)
+        owners[low] = bisect(centres[low], parts // 2)
+        owners[high] = parts // 2 + bisect(centres[high], parts - parts // 2)
     return owners

@@ -1,7 +1,6 @@
 """The distinct local minima on one level: leaving saddles, and searching from other starts."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -21,7 +20,7 @@ def distinct(level: Level, histories: list[Stationary]) -> list[Stationary]:
     """The lowest few of the histories, ascending, each just once. Collective."""
     kept: list[Stationary] = []
     for history in sorted(histories, key=lambda history: history.phi):
-        if not _is_among(level, history.slices, kept, _SAME):
+        if not any(_is_near(level, history.slices, other, _SAME) for other in kept):
             kept.append(history)
     return kept[:MOST_MINIMA]
 
@@ -42,14 +41,14 @@ def explore(level: Level, known: list[Stationary], search: bool) -> list[Station
     while pending and len(minima) + len(saddles) < _MOST_VISITS:
         history = pending.pop(int(np.argmin([waiting.phi for waiting in pending])))
         curvature, direction = lowest_curvature(level, history.descent.x, not is_convex)
-        history = replace(history, curvature=curvature)
+        history.curvature = curvature
         is_minimum = curvature > -FLAT
         (minima if is_minimum else saddles).append(history)
         if not is_minimum:
             report(level.comm, f"  φ = {history.phi:.8g} is a saddle: leaving it both ways")
             starts = _along(level, history, direction, 0.1)
         elif search and len(minima) <= MOST_MINIMA // 2:
-            starts = _far_from(level, history, direction, len(seen) > 1 or curvature < SOFT)
+            starts = _far_from(level, history, direction, len(seen) > 1 or curvature < SOFT / 2)
         else:
             continue
         for start in starts:
@@ -64,14 +63,19 @@ def explore(level: Level, known: list[Stationary], search: bool) -> list[Station
 
 
 def _new_stationary(level: Level, start: np.ndarray, seen: list[Stationary]) -> Stationary | None:
-    """Descend roughly, and finish only if that doesn't lead back to a known minimum."""
-    descent = level.descend(start, accuracy=1e-6)
-    slices = level.unknowns.history(descent.x)[0]
-    if descent.failure or _is_among(level, slices, seen, 2 * _SAME):
+    """Descend, unless that leads into the basin of a known minimum."""
+
+    def is_captured(x: np.ndarray) -> bool:
+        slices = level.unknowns.history(x)[0]
+        # Where minima merge, their distance shrinks as the root of the curvature.
+        basins = (0.15 * np.sqrt(np.clip(known.curvature or 0, 0, SOFT)) for known in seen)
+        return any(_is_near(level, slices, *pair) for pair in zip(seen, basins, strict=True))
+
+    descent = level.descend(start, accuracy=min(level.accuracy, 1e-11), watch=is_captured)
+    if descent.failure:
         return None
-    descent = level.descend(descent.x, accuracy=min(level.accuracy, 1e-11))
     found = level.settle(descent)
-    return None if descent.failure or _is_among(level, found.slices, seen, _SAME) else found
+    return None if any(_is_near(level, found.slices, known, _SAME) for known in seen) else found
 
 
 def _along(
@@ -90,7 +94,7 @@ def _far_from(
     level: Level, history: Stationary, softest: np.ndarray, widely: bool
 ) -> Iterator[np.ndarray]:
     """Starts that break whatever symmetry there is: a slow mode swells and fades at mid-time."""
-    yield from _along(level, history, softest, 1.0)
+    yield from _along(level, history, softest, 0.7)
     state, ages = level.action.state, level.action.grid.ages[level.action.mine]
     count = state.nodes.mesh.dimension + (4 if widely else 1)
     for rate, pattern in zip(*slow_patterns(state, count), strict=True):
@@ -107,7 +111,7 @@ def _displaced(
     state = level.action.state
     rho = state.assembler.restrict(state.nodal) + history.slices
     low, high = state.model.range
-    room = 0.9 * np.maximum(np.where(shift > 0, high - rho, rho - low), 1e-300)
+    room = 0.7 * np.maximum(np.where(shift > 0, high - rho, rho - low), 1e-300)
     slices, final = level.unknowns.remainder(history.descent.x)
     shift = shift / (1 + np.minimum(np.abs(shift), 1e6 * room) / room)
     return level.unknowns.from_remainder(slices + shift, final + final_shift)
@@ -117,11 +121,9 @@ def _peak(level: Level, values: np.ndarray) -> float:
     return max(level.comm.allgather(float(np.abs(values).max(initial=0))))
 
 
-def _is_among(level: Level, slices: np.ndarray, others: list[Stationary], near: float) -> bool:
+def _is_near(level: Level, slices: np.ndarray, other: Stationary, near: float) -> bool:
     def squared_norm(rows: np.ndarray) -> float:
         products = (rows * each_row(level.action.state.mass.times, rows)).sum(axis=1)
         return level.comm.allreduce(float(level.action.weights @ products))
 
-    return any(
-        squared_norm(slices - other.slices) <= near**2 * squared_norm(slices) for other in others
-    )
+    return squared_norm(slices - other.slices) <= near**2 * squared_norm(other.slices)

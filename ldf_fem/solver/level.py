@@ -1,6 +1,5 @@
 """One goal on one discretisation, and the stationary histories found there."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +10,7 @@ from ldf_fem.action.time_grid import TimeGrid
 from ldf_fem.domain.simplices import SimplexMesh
 from ldf_fem.parallel import total
 from ldf_fem.solver.goals import Goal
-from ldf_fem.solver.newton import Descent, minimise
+from ldf_fem.solver.newton import Descent, Watcher, minimise
 from ldf_fem.solver.series import Series
 from ldf_fem.solver.unknowns import Ending
 
@@ -36,7 +35,7 @@ class Plan:
         return replace(self, grid=replace(self.grid, degree=self.grid.degree + 1))
 
 
-@dataclass(frozen=True)
+@dataclass
 class Stationary:
     """A history at which a descent stopped.
 
@@ -106,7 +105,7 @@ class Level:
         *,
         accuracy: float | None = None,
         least_steps: int = 0,
-        watch: Callable[[np.ndarray], None] = lambda x: None,
+        watch: Watcher = lambda x: False,
     ) -> Descent:
         """Minimise from a vector."""
         scale = self.unknowns.scale

@@ -10,6 +10,8 @@ from petsc4py import PETSc
 
 from ldf_fem.algebra.linear import OPTIONS_PREFIX, petsc_settings, reason_name
 
+type Watcher = Callable[[np.ndarray], bool]
+
 _MOST_STEPS = 60
 _MOST_KRYLOV_STEPS = 300
 
@@ -18,6 +20,7 @@ _TRUST_REGION = {
     "tao_ntr_init_type": "constant",
     "tao_ntr_ksp_cg_dtype": "preconditioned",
     "tao_ntr_epsilon": 1e-9,
+    "tao_ntr_max_radius": 8.0,
 }
 
 
@@ -76,13 +79,13 @@ def minimise(
     scale: float,
     goal: float,
     least_steps: int = 0,
-    watch: Callable[[np.ndarray], None] = lambda x: None,
+    watch: Watcher = lambda x: False,
 ) -> Descent:
     """Descend from `start` until the decrement is below `goal`. Collective.
 
     Args:
         scale: The objective's order of magnitude.
-        watch: Called with each iterate.
+        watch: Called with each iterate; it ends the descent by returning True.
     """
     run = _Run(objective, scale, goal, least_steps, watch)
     comm = objective.comm
@@ -108,7 +111,7 @@ def minimise(
 
     value = run.move_to(x.array_r)
     reached = np.isfinite(value) and run.decrement <= goal
-    failure = None if reached else reason_name(PETSc.TAO, tao.getConvergedReason())
+    failure = None if reached else run.failure or reason_name(PETSc.TAO, tao.getConvergedReason())
     steps = tao.getIterationNumber(), run.products
     for petsc_object in (tao, hessian):
         petsc_object.destroy()
@@ -124,12 +127,13 @@ class _Run:
         scale: float,
         goal: float,
         least_steps: int,
-        watch: Callable[[np.ndarray], None],
+        watch: Watcher,
     ) -> None:
         self._objective, self._scale, self._goal = objective, scale, goal
         self._least_steps, self._watch = least_steps, watch
         self._x: np.ndarray | None = None
         self.products = 0
+        self.failure: str | None = None
         self._value = self.decrement = np.inf
         self._preconditioned: tuple[np.ndarray, np.ndarray] | None = None
 
@@ -165,8 +169,10 @@ class _Run:
         x = tao.getSolution().array_r
         if not self._same(x, self._x):
             return  # a rejected step
-        if not np.isfinite(self._value):
-            tao.setConvergedReason(PETSc.TAO.ConvergedReason.DIVERGED_NAN)
+        if not -self._scale < self._value < np.inf:
+            # The true action is positive; a history too steep for its mesh can fall for ever.
+            self.failure, self.decrement = "the history outran its mesh", np.inf
+            tao.setConvergedReason(PETSc.TAO.ConvergedReason.DIVERGED_USER)
             return
         gradient = tao.getGradient()[0].array_r.copy()
         self._preconditioned = gradient, self.precondition(gradient)
@@ -179,7 +185,8 @@ class _Run:
             # Solve no further than Newton's own error, or than the goal, makes useful.
             useful = max(np.sqrt(relative), 0.5 * np.sqrt(self._goal / self.decrement))
             ksp.setTolerances(rtol=min(useful, 0.2), atol=0.0, max_it=_MOST_KRYLOV_STEPS)
-        self._watch(x)
+        if self._watch(x):
+            tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
 
     def _same(self, a: np.ndarray, b: np.ndarray | None) -> bool:
         return self._objective.comm.allreduce(b is not None and np.array_equal(a, b), MPI.LAND)

@@ -54,9 +54,10 @@ class Planner:
         if (
             needed := self._needed(cells, self._degree, self._intervals, self._time_degree)
         ) > self._memory:
+            nodes = node_estimate(cells, dimension, self._degree)
             raise InputError(
-                f"this discretisation, of about {node_estimate(cells, dimension, self._degree):.3g} "
-                f"unknowns on each of {slices} slices, needs about {needed / GIB:.3g} GiB of memory, "
+                f"this discretisation, of about {nodes:.3g} unknowns on each of {slices} slices, "
+                f"needs about {needed / GIB:.3g} GiB of memory, "
                 f"and there are {self._memory / GIB:.3g} GiB"
             )
         if given.mesh_size is not None:
@@ -110,8 +111,8 @@ def _defaults(dimension: int, tolerance: float) -> tuple[int, int, int]:
     """The degree in space, that in time, and the number of intervals, to start with."""
     digits = round(-math.log10(tolerance), 2)
     degree = {1: 6, 2: 4 if digits <= 5 else 5, 3: 2 if digits <= 3 else 3}[dimension]
-    time_degree = 3 if digits <= 5 else 4 if digits <= 8 else 5
-    return degree, time_degree, 5 if digits <= 4 else 7
+    time_degree, intervals = (4, 4) if digits <= 4 else (5, 6) if digits <= 7 else (6, 6)
+    return degree, time_degree, intervals
 
 
 def _time_ranks(comm: MPI.Comm, slices: int) -> int:

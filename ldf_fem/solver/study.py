@@ -19,16 +19,17 @@ from ldf_fem.solver.error_control import Errors, estimate, optimiser_error, refi
 from ldf_fem.solver.goals import Goal
 from ldf_fem.solver.history import History
 from ldf_fem.solver.level import Level, Plan, Stationary
+from ldf_fem.solver.newton import Watcher
 from ldf_fem.solver.planning import Planner
 from ldf_fem.solver.series import Series
 from ldf_fem.solver.settings import Settings
 from ldf_fem.solver.solution import Solution, Summary
-from ldf_fem.solver.stability import SOFT
 from ldf_fem.system import Workshop
 
 _MOST_REFINEMENTS = 30
 _NEGLIGIBLE = 1e-16  # φ of a deviation from ρ̄ in the eighth digit, in the natural unit
 _RESOLVED = 0.03  # the relative error at which a level is fit for the search
+_NEARLY_FLAT = 0.03
 _KEPT_BYTES = 4e8
 _SECONDS_BETWEEN_SNAPSHOTS = 5.0
 
@@ -99,7 +100,7 @@ class Study:
         self, found: list[Stationary], tolerance: float
     ) -> tuple[list[Stationary], list[Errors], str | None]:
         """The minima, their errors, and why those are above the tolerance if they are."""
-        has_searched, past = False, []
+        has_searched, softest, past = False, np.inf, []
         while True:
             errors = estimate(self._plan, self._level, found)
             past.append(errors[0].total)
@@ -109,9 +110,9 @@ class Study:
             is_resolved = errors[0].total < _RESOLVED * found[0].phi
             if is_last or (is_resolved and not has_searched and self._may_branch):
                 # Beside a soft minimum, a finer level may have a branch that the first lacked.
-                before, found = found, self._explore(found, search=not has_searched)
-                if has_searched and any(abs(h.curvature or 0) < SOFT for h in found):
-                    found = self._explore(found, search=True)
+                search = not has_searched or softest < _NEARLY_FLAT
+                before, found = found, self._explore(found, search)
+                softest = min(abs(history.curvature or 0) for history in found)
                 has_searched = True
                 if [h.phi for h in found] != [h.phi for h in before]:
                     errors = estimate(self._plan, self._level, found)
@@ -150,6 +151,7 @@ class Study:
     def _descend(self, trajectory: Trajectory | None = None) -> list[Stationary]:
         """Minimise from each start on the present plan, by continuation if need be."""
         level, found = self._level(self._plan), []
+        self._last_snapshot = time.perf_counter()
         for index, start in enumerate(self._starts):
             if trajectory and start is None:
                 descent = follow(level, trajectory, longest_step=1 / 8)
@@ -195,12 +197,13 @@ class Study:
             gc.collect()
         PETSc.garbage_cleanup(self._planner.layout.space)
 
-    def _watcher(self, level: Level, index: int) -> Callable[[np.ndarray], None]:
-        def watch(x: np.ndarray) -> None:
+    def _watcher(self, level: Level, index: int) -> Watcher:
+        def watch(x: np.ndarray) -> bool:
             waited = time.perf_counter() - self._last_snapshot
             if self._comm.bcast(waited > _SECONDS_BETWEEN_SNAPSHOTS):
                 report(self._comm, "  minimising")
                 self._snapshot({index: level.remainder(x)})
+            return False
 
         return watch
 

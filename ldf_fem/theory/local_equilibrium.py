@@ -9,8 +9,9 @@ import numpy as np
 from ldf_fem.domain.adaptivity import top_degree
 from ldf_fem.domain.field import Field, describe_point
 from ldf_fem.domain.quadrature import Rule, adapted_rule
+from ldf_fem.domain.space import bisect
 from ldf_fem.errors import InputError
-from ldf_fem.parallel import share, shared_failure, total
+from ldf_fem.parallel import shared_failure, total
 from ldf_fem.profiles import Interval
 from ldf_fem.reservoirs import require_in_range
 from ldf_fem.steady_state import SteadyState
@@ -113,16 +114,22 @@ class LocalEquilibrium:
             bounds = shape.bounds(low, high, (rho_bar, rho_bar))
             return bounds and (bounds[0] - rho_bar, bounds[1] - rho_bar)
 
+        is_mine = bisect(mesh.corners.mean(axis=1), self._comm.size) == self._comm.rank
+        # With their neighbours, since a jump found there may just clip one of our own cells.
+        nearby = np.isin(mesh.cells, mesh.cells[is_mine]).any(axis=1)
         with shared_failure(self._comm):
-            return adapted_rule(
+            rule = adapted_rule(
                 mesh,
-                np.arange(len(mesh.cells))[share(len(mesh.cells), self._comm)],
+                np.flatnonzero(nearby),
                 integrand,
                 degree=2 * degree + {1: 6, 2: 4, 3: 2}[mesh.dimension],
                 tolerance=tolerance,
                 enclosure=enclosure,
                 floors=np.array(floors),
             )
+        kept = is_mine[rule.cells]
+        parts = (part[kept] for part in (rule.cells, rule.points, rule.x, rule.weights))
+        return Rule(*parts, rule.values[:, kept], rule.errors)
 
     def project(self, rule: Rule, values: np.ndarray) -> np.ndarray:
         """[unknown] the L² projection of values on a rule's points. Collective."""
