@@ -3,6 +3,8 @@
 import argparse
 import logging
 import sys
+import time
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TextIO
@@ -13,7 +15,6 @@ from ldf_fem.cli import commands, roll_call
 from ldf_fem.cli.reports import Printer
 from ldf_fem.cli.status import Status, complain
 from ldf_fem.errors import InputError, SolverError
-from ldf_fem.parallel import abort_on_uncaught_error
 from ldf_fem.progress import LOGGER
 
 _COMMANDS = {
@@ -26,18 +27,27 @@ _COMMANDS = {
 
 def execute(arguments: argparse.Namespace, stdout: TextIO) -> Status:
     """Carry out a command that needs DOLFINx. Collective."""
-    abort_on_uncaught_error()
     comm = MPI.COMM_WORLD
     roll_call.prepare()
     printer = Printer(stdout if comm.rank == 0 else None, getattr(arguments, "json", False))
     try:
         with _progress_on_stderr():
-            status = _COMMANDS[arguments.command](arguments, printer, comm)
+            return _COMMANDS[arguments.command](arguments, printer, comm)
     except (InputError, SolverError) as error:
         if not roll_call.all_answer():
-            comm.Abort(complain(error))
-        status = complain(error) if comm.rank == 0 else Status.after(error)
-    return status
+            _abort(comm, complain(error))
+        return complain(error) if comm.rank == 0 else Status.after(error)
+    except Exception:
+        if comm.size > 1:
+            traceback.print_exc()
+            _abort(comm, Status.FAILED)
+        raise
+
+
+def _abort(comm: MPI.Comm, status: Status) -> None:
+    sys.stderr.flush()
+    time.sleep(0.5)  # the launcher drops whatever output it has not yet passed on
+    comm.Abort(status)
 
 
 class _Formatter(logging.Formatter):

@@ -18,7 +18,8 @@ def begin(folder: Folder, fingerprint: str, resume: bool) -> Solution | None:
     has_checkpoint = resume and archive.holds(folder, CHECKPOINT)
     if resume:
         begun, finished = folder.note(_UNFINISHED), stored.fingerprint_of(folder)
-        if (begun or finished) not in (None, fingerprint):
+        earlier = begun if has_checkpoint or begun == fingerprint else finished
+        if earlier not in (None, fingerprint):
             raise FolderError(
                 f"the case has changed since the run in {folder.path} began, so it cannot be "
                 "resumed; restore the case and its files, or leave out --resume to start afresh"
