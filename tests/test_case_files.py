@@ -105,6 +105,7 @@ def test_a_case_saved_on_windows(tmp_path, encoding):
         ({"solver": "modes = 0"}, r"\[solver\] modes must be a whole number above 0"),
         ({"solver": "max_memory = " + "9" * 400}, r"\[solver\] max_memory .* too large"),
         ({"discretization": "degree = 11"}, r"\[discretization\] degree .* 1 to 10"),
+        ({"model": 'name =\xa0"ssep"'}, r"line 2.*no-break"),
         ({"model": None}, r"\[model\] is missing"),
         ({"model": "name = ssep"}, r"line 2.*need quotes"),
         ({"model": 'name = "asep"'}, r"\[model\] name: .*'asep'.*ssep, kmp, free"),

@@ -4,7 +4,7 @@ import dataclasses
 import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from types import ModuleType
 
@@ -79,16 +79,19 @@ def plot(arguments: Namespace, printer: Printer, comm: MPI.Comm) -> Status:
     solution, _ = stored.load(arguments.folder, comm)
     from ldf_fem import plot as pictures
 
-    folder = Folder(arguments.folder, comm)
-    folder.claim(adopt=True)
+    folder, written = Folder(arguments.folder, comm), []
     try:
-        written = [arguments.animate] if arguments.animate else []
         if arguments.animate:
             pictures.animate(solution, arguments.animate)
-        written.append(_write_time_series(folder, solution))
-        with folder.replacing(stored.PICTURES) as stage:
-            stills = pictures.gallery(solution, stage)
-        written += [folder.path / still.relative_to(stage) for still in stills]
+            written.append(arguments.animate)
+        # A result in a read-only folder can still be watched.
+        is_aside = arguments.animate or arguments.show
+        with _optional(folder, "gallery") if is_aside else nullcontext():
+            folder.claim(adopt=True)
+            written.append(_write_time_series(folder, solution))
+            with folder.replacing(stored.PICTURES) as stage:
+                stills = pictures.gallery(solution, stage)
+            written += [folder.path / still.relative_to(stage) for still in stills]
         printer({}, "\n".join(map(str, written)))
         if arguments.show:
             pictures.show(solution)

@@ -92,6 +92,8 @@ def _parse(text: str) -> dict[str, Any]:
 def _advice(line: str) -> str:
     if re.search("[“”‘’]", line):
         return '; use straight quotes (")'
+    if re.search(r"[^\S \t]", line):
+        return "; the line has a no-break or other special space, so retype its spaces"
     if "\\" in line:
         return "; write paths with /"
     if re.search(r"=\s*-?(\d+,\d|\.\d|\d+\.(\s|$))", line):
