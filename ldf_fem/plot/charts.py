@@ -1,9 +1,12 @@
 """Line charts, each drawn on the axes that it is given."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from scipy.interpolate import CubicHermiteSpline
 
 from ldf_fem.domain.field import Field
 from ldf_fem.plot.outline import RESERVOIR_COLOURS
@@ -120,15 +123,19 @@ def rate(axes: Axes, scan: Scan) -> None:
     along = scan.value or scan.fraction
     errors = [error or 0.0 for error in scan.error_estimate]
     symbol = "$I(a)$" if scan.value else r"$\varphi$"
-    axes.plot(along, scan.phi, "o-", color=INK, markersize=3.5, label=symbol, zorder=3)
+    fractions, reach = np.linspace(0, 1, 100), along[-1] - along[0]
+    values, dots = along[0] + fractions * reach, "o" if scan.slope else "o-"
+    axes.plot(along, scan.phi, dots, color=INK, markersize=3.5, label=symbol, zorder=3)
+    if scan.slope:
+        # Straight chords would lie above the parabola even where I doesn't.
+        smooth = CubicHermiteSpline(scan.fraction, scan.phi, reach * np.array(scan.slope))
+        axes.plot(values, smooth(fractions), color=INK)
     axes.errorbar(along, scan.phi, errors, fmt="none", color=INK, linewidth=0.8)
     for rank in range(1, max(map(len, scan.minima))):
         higher = [minima[rank] if rank < len(minima) else np.nan for minima in scan.minima]
         label = "higher minima" if rank == 1 else None
         axes.plot(along, higher, "o--", color="C1", markersize=5, fillstyle="none", label=label)
     if scan.gaussian:
-        fractions = np.linspace(0, 1, 100)
-        values = along[0] + fractions * (along[-1] - along[0])
         axes.plot(values, scan.gaussian[-1] * fractions**2, ":", color="0.3", label="Gaussian")
     xlabel = "$a$" if scan.value else r"fraction of the way from $\bar\rho$ to $\rho_f$"
     axes.set(xlabel=xlabel, ylabel=symbol)
@@ -144,7 +151,7 @@ def slope(axes: Axes, values: list[float], slopes: list[float], gaussian: float)
     axes.set(xlabel="$a$", ylabel=r"$\mathrm{d}I/\mathrm{d}a$")
 
 
-def _pen(index: int, count: int) -> dict:
+def _pen(index: int, count: int) -> dict[str, Any]:
     """The steady state is dashed, and the frames darken toward the final profile."""
     if index == 0:
         return {"color": "0.45", "linestyle": "--"}

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize, to_rgb
 from scipy.spatial import KDTree
 
@@ -182,14 +182,10 @@ class Stage:
         backdrop = PolyCollection([*chart(border.backdrop)], color=tint, linewidths=0.3, zorder=0)
         axes.add_collection(backdrop, autolim=False)
         for segments, layer in ((border.far, 1), (border.near, 4)):
-            lines = LineCollection(
-                [*chart(segments)],
-                color=border.colour,
-                linewidths=width,
-                capstyle="round",
-                zorder=layer + (border.name is not None) / 2,
-            )
-            axes.add_collection(lines, autolim=False)
+            broken = np.pad(chart(segments), ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
+            x, y = broken.reshape(-1, 2).T
+            order = layer + (border.name is not None) / 2
+            axes.plot(x, y, color=border.colour, lw=width, solid_capstyle="round", zorder=order)
 
     def _compass(self, axes: Axes) -> None:
         """The directions of the axes, and where the slices cross."""

@@ -39,7 +39,8 @@ def write(summary: Summary, film: Film, path: Path, kind: str) -> None:
     else:
         height, width = np.array(frames[0].shape[:2]) // 2 * 2  # as H.264 demands
         frames = [frame[:height, :width] for frame in frames]
-        imageio.v2.mimwrite(path, frames, fps=_FRAME_RATE, quality=8, macro_block_size=2)
+        with renderer.broken_pipes_raise():
+            imageio.v2.mimwrite(path, frames, fps=_FRAME_RATE, quality=8, macro_block_size=2)
 
 
 def show(summary: Summary, film: Film) -> None:

@@ -8,10 +8,12 @@ import atexit
 import functools
 import os
 import pickle
+import signal
 import subprocess
 import sys
 import threading
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +36,7 @@ def warm_up() -> None:
 
 def request(task: str, **arguments: Any) -> Any:
     """Call a function of `scenes` in the child process."""
-    with _ONE_AT_A_TIME:
+    with _ONE_AT_A_TIME, broken_pipes_raise():
         try:
             failure, reply = _exchange((task, arguments))
         except (OSError, EOFError, pickle.UnpicklingError) as error:
@@ -48,9 +50,21 @@ def request(task: str, **arguments: Any) -> Any:
 def stop() -> None:
     """End the child process, if there is one; the next request starts another."""
     if _server.cache_info().currsize:
-        with suppress(BrokenPipeError), _server() as server:
+        with broken_pipes_raise(), suppress(BrokenPipeError), _server() as server:
             server.kill()
         _server.cache_clear()
+
+
+@contextmanager
+def broken_pipes_raise() -> Iterator[None]:
+    """Survive writing to a dead child: PETSc and gmsh both undo Python's ignoring of SIGPIPE."""
+    blocked = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGPIPE])
+    try:
+        yield
+    finally:
+        if signal.SIGPIPE in signal.sigpending():
+            signal.sigwait([signal.SIGPIPE])
+        signal.pthread_sigmask(signal.SIG_SETMASK, blocked)
 
 
 def _exchange(message: object) -> Any:

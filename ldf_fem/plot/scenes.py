@@ -39,7 +39,10 @@ def paint(
     plotter.camera.parallel_projection, plotter.camera.parallel_scale = True, y
     plotter.reset_camera_clipping_range()
     plotter.render()
-    return np.array(plotter.screenshot(transparent_background=True))
+    image = np.array(plotter.screenshot(transparent_background=True))
+    if not image[..., 3].any():
+        raise RuntimeError("OpenGL gave an empty picture")
+    return image
 
 
 def browse_fields(
@@ -73,7 +76,7 @@ def browse_fields(
         always_visible=True,
     )
     plotter.view_vector(eye, viewup=(0, 0, 1) if eye[:2].any() else (0, 1, 0))
-    plotter.camera.zoom(0.9)
+    plotter.camera.zoom(0.75 if eye[:2].any() else 1)
     _browse(plotter, labels, turn_to)
 
 
@@ -87,6 +90,7 @@ def browse_curves(
     chart.line(*frames[-1], color="grey")
     curve = chart.line(*frames[-1], color="navy", width=3)
     chart.y_range = np.array(limits) + np.ptp(limits) * np.array([-0.05, 0.05])
+    chart.x_range = frames[0][0, [0, -1]]
     plotter.add_chart(chart)
     _browse(plotter, labels, lambda frame: curve.update(*frames[frame]))
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 
 from ldf_fem.domain.field import Field
 from ldf_fem.parallel import shared_failure
@@ -11,7 +12,7 @@ from ldf_fem.solver.history import History
 _ROUNDING = 1e-9  # a change that is smaller than this, relative to the field, isn't drawn
 _SNAPSHOTS = np.array([0.2, 0.4, 0.6, 0.8])
 _ONSET = 0.01
-_FRAMES = 50
+_FRAMES, _CURVE_POINTS = 50, 80
 
 
 class Pace:
@@ -97,18 +98,24 @@ class Story:
         pace, on_line = Pace(history), history.nodes.mesh.dimension == 1
         snapshots = Film.at(history, np.array([float(f"{t:.2g}") for t in pace.times(_SNAPSHOTS)]))
         flowing = snapshots.times[:-1] if on_line else snapshots.times[-3:-2]
-        count = 80 if on_line else 16
-        paced = pace.times(np.linspace(_ONSET, 1, count))
-        times = np.union1d(paced, np.linspace(paced[0], 0, count))
+        paced = pace.times(np.linspace(_ONSET, 1, _CURVE_POINTS))
+        times = np.union1d(paced, np.linspace(paced[0], 0, _CURVE_POINTS))
         restricted = history.amplitudes is not None
         return Story(
             snapshots,
             {t: _visible_current(history, t) for t in flowing},
             times,
-            np.array([0.0 if pace.is_still else history.action(t) for t in times]),
+            0 * times if pace.is_still else _action_curve(history, pace)(times),
             np.array([history.amplitudes_at(t) for t in times]) if restricted else None,
             [history.nodes.field(history.density(t)) for t in times] if on_line else [],
         )
+
+
+def _action_curve(history: History, pace: Pace) -> PchipInterpolator:
+    """The accumulated action from a few values, since each is an integral over the domain."""
+    count = 24 if history.nodes.mesh.dimension == 1 else 10
+    times = np.unique(pace.times(np.append(_ONSET, np.linspace(0.06, 1, count))))
+    return PchipInterpolator(times, [history.action(t) for t in times])
 
 
 def _visible_current(history: History, t: float) -> np.ndarray:
