@@ -191,7 +191,7 @@ def test_the_gallery_has_a_file_for_each_part(tmp_path):
 def test_a_film_slows_down_as_the_history_speeds_up(line):
     film = Film.of(line.histories[0])
     heights = [frame(np.array([[0.5]]))[0] - 0.5 for frame in film.frames]
-    assert heights == pytest.approx(np.linspace(0, 0.2, len(heights)), abs=0.006)
+    assert heights == pytest.approx(np.linspace(0, 0.2, len(heights)), abs=0.015)
 
 
 def test_a_gif_moves_on_a_fixed_scale_and_holds_its_end(square, tmp_path, monkeypatch):

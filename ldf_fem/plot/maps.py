@@ -18,6 +18,7 @@ from ldf_fem.plot.story import Film, Story
 from ldf_fem.plot.surface import Surface, View, focus
 
 _MARGIN = 0.1  # inches between the domain and its axes
+_TITLE_WIDTH = 1.3
 _OVERSAMPLING = 1.5
 _ARROW_SPACING = 0.17  # inches
 
@@ -49,12 +50,13 @@ class Stage:
     def panels(self, sheet: Sheet, count: int, side: float = 2.0) -> list[Axes]:
         """A block of panels, with ticks along its outside."""
         size = self.size(side)
-        most = max(2, int((4.5 if count > 6 else 3.7) * (side + 2 * _MARGIN) / size[0]))
+        gap = max(0.2, _TITLE_WIDTH - size[0])
+        most = max(2, int((5.0 if count > 6 else 4.2) * (side + 2 * _MARGIN) / (size[0] + gap)))
         rows = -(-count // most)
         columns, panels = -(-count // rows), list[Axes]()
         for row in range(1, rows + 1):
             sizes = [size] * min(columns, count - len(panels))
-            panels += sheet.row(sizes, gap=0.2, below=0.4 if row < rows else 0.9)
+            panels += sheet.row(sizes, gap, below=0.4 if row < rows else 0.9)
         for index, axes in enumerate(panels):
             self.frame(axes, left=index % columns == 0, bottom=index + columns >= count)
         return panels

@@ -4,10 +4,10 @@ import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import imageio.v2
 import numpy as np
+from PIL import Image
 
 from ldf_fem.plot import captions, charts, renderer
 from ldf_fem.plot.figures import density_scale
@@ -27,20 +27,14 @@ def write(summary: Summary, film: Film, path: Path, kind: str) -> None:
     with house_style():
         sheet = Sheet(_DPI)
         poses = _curves(sheet, film) if _is_line(film) else _maps(sheet, film)
-        frames: list[Any] = []
+        frames: list[Image.Image] = []
         for t in poses:
             if not frames:
                 sheet.title(captions.headline(summary), alarming=not summary.converged)
             sheet.figure.axes[0].set_title(moment(t))
-            frames.append(sheet.pixels())
+            frames.append(sheet.image())
     frames += frames[-1:] * (_HELD_SECONDS * _FRAME_RATE)
-    if kind == "gif":
-        imageio.v2.mimwrite(path, frames, duration=1000 / _FRAME_RATE, loop=0)
-    else:
-        height, width = np.array(frames[0].shape[:2]) // 2 * 2  # as H.264 demands
-        frames = [frame[:height, :width] for frame in frames]
-        with renderer.broken_pipes_raise():
-            imageio.v2.mimwrite(path, frames, fps=_FRAME_RATE, quality=8, macro_block_size=2)
+    (_write_gif if kind == "gif" else _write_mp4)(frames, path)
 
 
 def show(summary: Summary, film: Film) -> None:
@@ -99,3 +93,23 @@ def _maps(sheet: Sheet, film: Film) -> Iterator[float]:
     for t, frame in zip(film.times, film.frames, strict=True):
         stage.paint(axes, frame, scale)
         yield t
+
+
+def _write_gif(frames: list[Image.Image], path: Path) -> None:
+    # One palette, which keeps even rare colours, so that the colour bar stays true and still.
+    sample = Image.fromarray(np.vstack([frames[0], frames[len(frames) // 3], frames[-1]]))
+    palette = sample.quantize(method=Image.Quantize.MAXCOVERAGE)
+    first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
+    first.save(path, save_all=True, append_images=rest, duration=1000 / _FRAME_RATE, loop=0)
+
+
+def _write_mp4(frames: list[Image.Image], path: Path) -> None:
+    even = (0, 0, frames[0].width // 2 * 2, frames[0].height // 2 * 2)  # as H.264 demands
+    with renderer.broken_pipes_raise():
+        imageio.v2.mimwrite(
+            path,
+            [np.asarray(frame.crop(even)) for frame in frames],
+            fps=_FRAME_RATE,
+            quality=8,
+            macro_block_size=2,
+        )

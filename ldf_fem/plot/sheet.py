@@ -5,7 +5,6 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
-import imageio.v3
 import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,6 +12,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
+from PIL import Image
 
 _STYLE: dict[Any, Any] = {
     "font.family": ["STIXGeneral", "DejaVu Sans"],
@@ -73,10 +73,9 @@ class Sheet:
             self._crop = self._crop or self.figure.get_tightbbox().padded(0.1)
             self.figure.savefig(file, format=kind, dpi=self.dpi, bbox_inches=self._crop)
 
-    def pixels(self) -> np.ndarray:
-        """[row, column, RGB]."""
+    def image(self) -> Image.Image:
         self.save(tiff := io.BytesIO(), "tiff")
-        return imageio.v3.imread(tiff.getvalue(), plugin="pillow", mode="RGB")
+        return Image.open(tiff).convert("RGB")
 
 
 def colour_bar(panels: list[Axes], scale: ScalarMappable, label: str, **options: Any) -> None:
