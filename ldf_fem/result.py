@@ -79,9 +79,9 @@ class Result(Summary):
 
     def export(self, folder: str | os.PathLike[str]) -> Path:
         """Write ρ, ρ̂ and J as a time series for ParaView and PyVista, and return its .pvd file."""
-        from ldf_fem.files import time_series
+        from ldf_fem.files.time_series import write
 
-        return time_series.write(self._solution, Path(folder))
+        return write(self._solution, Path(folder))
 
     def plot(self, path: str | os.PathLike[str]) -> None:
         """Draw an overview into a picture file."""

@@ -148,10 +148,10 @@ def _write_texts(folder: Folder, part: str, texts: dict[str, str]) -> None:
 
 
 def _write_time_series(folder: Folder, solution: Solution) -> Path:
-    from ldf_fem.files import time_series
+    from ldf_fem.files.time_series import write
 
     with folder.replacing(stored.TIME_SERIES) as stage:
-        index = time_series.write(solution, stage)
+        index = write(solution, stage)
     return folder.path / index.relative_to(stage)
 
 
