@@ -7,6 +7,7 @@ from pathlib import Path
 
 import imageio.v2
 import numpy as np
+from matplotlib import colormaps
 from PIL import Image
 
 from ldf_fem.plot import captions, charts, renderer
@@ -96,9 +97,11 @@ def _maps(sheet: Sheet, film: Film) -> Iterator[float]:
 
 
 def _write_gif(frames: list[Image.Image], path: Path) -> None:
-    # One palette, which keeps even rare colours, so that the colour bar stays true and still.
-    sample = Image.fromarray(np.vstack([frames[0], frames[len(frames) // 3], frames[-1]]))
-    palette = sample.quantize(method=Image.Quantize.MAXCOVERAGE)
+    # One palette, half of it the colour map, so that the colour bar stays true and still.
+    sample = Image.fromarray(np.vstack([np.asarray(frames[0]), np.asarray(frames[-1])]))
+    palette = sample.quantize(128, Image.Quantize.MAXCOVERAGE)
+    ramp = colormaps["viridis"](np.linspace(0, 1, 128), bytes=True)[:, :3]
+    palette.putpalette([*(palette.getpalette() or []), *ramp.tobytes()])
     first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
     first.save(path, save_all=True, append_images=rest, duration=1000 / _FRAME_RATE, loop=0)
 
