@@ -7,6 +7,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from petsc4py import PETSc
+
 from ldf_fem.algebra.linear import petsc_settings
 from ldf_fem.errors import InputError
 from ldf_fem.parallel import one_blas_thread
@@ -176,4 +178,9 @@ def _working_on(system: System, petsc_options: PetscOptions) -> Iterator[Worksho
     if not isinstance(petsc_options, Mapping | None):
         raise InputError(f"petsc_options must be a dict, not {petsc_options!r}")
     with one_blas_thread(), petsc_settings(petsc_options or {}):
-        yield Workshop.of(system)
+        try:
+            yield Workshop.of(system)
+        except PETSc.Error as error:
+            if error.__cause__ is None:
+                raise
+            raise error.__cause__ from None  # ours, or Ctrl-C, from inside a callback

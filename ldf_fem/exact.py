@@ -36,4 +36,4 @@ def _reservoir_span(system: System) -> tuple[float, float]:
     workshop = Workshop.of(system)
     if workshop.model.has_field:
         raise InputError("this closed form needs a model without a field")
-    return workshop.reservoirs.check(workshop.domain.mesh())
+    return workshop.span

@@ -23,6 +23,9 @@ from ldf_fem.reservoirs import Reservoirs
 class SteadyState:
     """ρ̄ and the discretisation that carries it. Making one is collective.
 
+    Args:
+        inset: How far the reservoirs are kept from the bounds of the range.
+
     Attributes:
         function: ρ̄ on this rank's part of the mesh.
         nodal: ρ̄ at all the nodes.
@@ -31,11 +34,15 @@ class SteadyState:
         stiffness: ∫ D(ρ̄) ∇u·∇v.
     """
 
-    def __init__(self, model: Model, reservoirs: Reservoirs, nodes: Nodes, layout: Layout) -> None:
+    def __init__(
+        self, model: Model, reservoirs: Reservoirs, nodes: Nodes, layout: Layout, inset: float
+    ) -> None:
         self.model, self.reservoirs, self.nodes, self.layout = model, reservoirs, nodes, layout
         mesh = nodes.mesh
         with shared_failure(layout.world):
-            held = reservoirs.at_nodes(nodes)
+            held = np.clip(
+                reservoirs.at_nodes(nodes), model.range[0] + inset, model.range[1] - inset
+            )
             self.reservoir_misfit = reservoirs.misfit(nodes)
         self.is_pinned = ~np.isnan(held)
         if self.is_pinned.all():

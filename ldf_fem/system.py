@@ -10,6 +10,7 @@ import numpy as np
 from ldf_fem.domain.adaptivity import adapted
 from ldf_fem.domain.domain import Domain
 from ldf_fem.domain.gathering import from_mesh
+from ldf_fem.domain.layers import layered
 from ldf_fem.domain.simplices import SimplexMesh
 from ldf_fem.domain.space import Nodes
 from ldf_fem.errors import InputError
@@ -54,27 +55,31 @@ class System:
             raise InputError(
                 f"the field has {len(model.field)} component(s), but the domain is {dimension}d"
             )
-        self.reservoirs = Reservoirs(reservoirs, model, dimension)
+        held = Reservoirs(reservoirs, model, dimension)
         mesh = self.domain.mesh()
         with shared_failure(self.domain.comm):
-            self.reservoirs.check(mesh)
+            span = held.check(mesh)
+        self._workshop = Workshop(model, self.domain, held, span)
 
     def __repr__(self) -> str:
-        held = {name: profile.text for name, profile in self.reservoirs.profiles.items()}
+        held = {name: profile.text for name, profile in self._workshop.reservoirs.profiles.items()}
         return f"System({self.model!r}, {self.domain!r}, reservoirs={held})"
-
-    @functools.cached_property
-    def _workshop(self) -> "Workshop":
-        return Workshop(self.model, self.domain, self.reservoirs)
 
 
 class Workshop:
-    """A System as the solvers see it: its parts, and what has been computed for it so far."""
+    """A System as the solvers see it: its parts, and what has been computed for it so far.
 
-    def __init__(self, model: Model, domain: Domain, reservoirs: Reservoirs) -> None:
-        self.model, self.domain, self.reservoirs = model, domain, reservoirs
+    Attributes:
+        span: The reservoirs' least and greatest density.
+    """
+
+    def __init__(
+        self, model: Model, domain: Domain, reservoirs: Reservoirs, span: tuple[float, float]
+    ) -> None:
+        self.model, self.domain, self.reservoirs, self.span = model, domain, reservoirs, span
         self.comm = domain.comm
-        self._states: dict[tuple[SimplexMesh, int, Layout], SteadyState] = {}
+        self._states: dict[tuple[SimplexMesh, int, Layout, float], SteadyState] = {}
+        self.layered = functools.lru_cache(_STATES_KEPT)(_layered)
         self._adapted = functools.lru_cache(_STATES_KEPT)(_adapted)
 
     @staticmethod
@@ -88,16 +93,18 @@ class Workshop:
         mesh, accuracy = self.domain.mesh(), tolerance / 100
         return mesh if mesh.geometry_error <= accuracy else self.domain.mesh(None, accuracy)
 
-    def steady_state(self, mesh: SimplexMesh, degree: int, layout: Layout) -> SteadyState:
+    def steady_state(
+        self, mesh: SimplexMesh, degree: int, layout: Layout, inset: float = 0.0
+    ) -> SteadyState:
         """The steady state on this mesh; the most recently used are kept. Collective."""
-        key = (mesh, degree, layout)
+        key = (mesh, degree, layout, inset)
         state = self._states.pop(key, None)
         while len(self._states) >= _STATES_KEPT or (
             sum(kept.nodes.count for kept in self._states.values()) > _NODES_KEPT
         ):
             del self._states[next(iter(self._states))]
         self._states[key] = state or SteadyState(
-            self.model, self.reservoirs, Nodes(mesh, degree), layout
+            self.model, self.reservoirs, Nodes(mesh, degree), layout, inset
         )
         return self._states[key]
 
@@ -108,6 +115,12 @@ class Workshop:
 
 def _adapted(mesh: SimplexMesh, errors: bytes) -> SimplexMesh:
     return adapted(mesh, np.frombuffer(errors, dtype=np.float32).astype(float))
+
+
+def _layered(
+    mesh: SimplexMesh, facets: tuple[int, ...], cuts: tuple[float, ...]
+) -> tuple[SimplexMesh, np.ndarray]:
+    return layered(mesh, np.isin(mesh.facets, facets), np.array(cuts))
 
 
 def _as_domain(given: object) -> Domain:

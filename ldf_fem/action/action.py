@@ -34,12 +34,11 @@ class Action:
         self.shape = (len(self.weights), assembler.size)
 
         L = lagrangian(*state.element_key)
-        self._rho = state.function.copy()
-        self._rate, self._psi = (dolfinx.fem.Function(state.space.V) for _ in range(2))
-        self._steady = assembler.restrict(state.nodal)
+        fields = [dolfinx.fem.Function(state.space.V) for _ in range(3)]
+        self._deviation, self._rate, self._psi = fields
         data = L.symbols.constants(state.space)
         data[L.floor].value = floor
-        data |= {L.rho_bar: state.function, L.rho: self._rho, L.rate: self._rate, L.psi: self._psi}
+        data |= zip(L.fields, [state.function, *fields], strict=True)
         self._forms = L.forms.bind(state.space, data, self.layout.world)
 
         # L and its slopes vanish at ρ̄, but their discrete values don't quite. Subtracting them
@@ -65,7 +64,7 @@ class Action:
         self._assembler.fill(self._psi, 0.0)
         for k in range(len(slices)):
             self._assembler.fill(self._rate, rates[k])
-            self._assembler.fill(self._rho, self._steady + slices[k])
+            self._assembler.fill(self._deviation, slices[k])
             source = self._assembler.vector(self._forms["L_psi"]) - self._psi_slope
             self._assemble("K", self.K, k)
             try:
@@ -121,7 +120,7 @@ class Action:
         # Simpson's rule on the slope, which loses half as many digits as the value.
         value = 0.0
         for fraction, weight in ((0.5, 4 / 6), (1.0, 1 / 6)):
-            self._assembler.fill(self._rho, self._steady + fraction * deviation)
+            self._assembler.fill(self._deviation, fraction * deviation)
             slope = self._assembler.vector(self._forms["L_rho"]) - self._rho_slope
             value += weight * slope @ deviation
         return value
@@ -129,7 +128,7 @@ class Action:
     def _each_slice(self) -> Iterable[int]:
         """Put each slice of the history last evaluated into the forms, in turn."""
         for k, deviation in enumerate(self._slices):
-            self._assembler.fill(self._rho, self._steady + deviation)
+            self._assembler.fill(self._deviation, deviation)
             self._assembler.fill(self._psi, self.psi[k])
             yield k
 

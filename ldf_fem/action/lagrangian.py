@@ -30,12 +30,16 @@ def hamiltonian(model: Symbols, rho: Expr, p: Expr) -> Expr:
 
 
 class Lagrangian:
-    """The symbols of one slice, and the forms written in them."""
+    """The symbols of one slice, and the forms written in them.
+
+    Attributes:
+        fields: ρ̄, ρ − ρ̄, ρ̇ and ψ.
+    """
 
     def __init__(self, model: Symbols) -> None:
         self.symbols = model
-        self.rho_bar, self.rho, self.rate, self.psi = (ufl.Coefficient(model.V) for _ in range(4))
-        rho_bar, rho, rate, psi = self.rho_bar, self.rho, self.rate, self.psi
+        self.fields = rho_bar, deviation, rate, psi = [ufl.Coefficient(model.V) for _ in range(4)]
+        rho = rho_bar + deviation
         sigma_bar = abs(model.sigma(rho_bar)) + 1e-150
         p_bar = -2 * model.mean_current(rho_bar) / sigma_bar
 
@@ -48,15 +52,15 @@ class Lagrangian:
         L = (psi * rate - hamiltonian(model, rho, p_bar - grad(psi))) * model.dx - price
 
         u, v = ufl.TrialFunction(model.V), ufl.TestFunction(model.V)
-        L_psi, L_rho = derivative(L, psi, v), derivative(L, rho, v)
+        L_psi, L_rho = derivative(L, psi, v), derivative(L, deviation, v)
         self.forms = FormSet(
             {
                 "L": L,
                 "L_psi": L_psi,
                 "L_rho": L_rho,
                 "K": -derivative(L_psi, psi, u),
-                "L_psi_rho": derivative(L_psi, rho, u),
-                "L_rho_rho": derivative(L_rho, rho, u),
+                "L_psi_rho": derivative(L_psi, deviation, u),
+                "L_rho_rho": derivative(L_rho, deviation, u),
                 "price": price,
             }
         )

@@ -114,6 +114,7 @@ class TimeGrid:
 
     def _find(self, ages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The interval of each age, and its place there from 0 to 1; 2 beyond the horizon."""
+        ages = np.minimum(ages, 2 * self.horizon)
         intervals = np.clip(np.searchsorted(self.edges, ages) - 1, 0, self.intervals - 1)
         local = (ages - np.array(self.edges)[intervals]) / np.diff(self.edges)[intervals]
         return intervals, np.where(local > 1 + 1e-12, 2, np.minimum(local, 1))

@@ -14,23 +14,29 @@ from ldf_fem.domain.simplices import SimplexMesh
 def refine(mesh: SimplexMesh, marked: np.ndarray) -> SimplexMesh:
     """Halve the edges of the marked cells, and split their neighbours to stay conforming."""
     cells, parents, corners = _split_skeleton(mesh, marked)
-    ascending = np.argsort(cells, axis=1)
-    cells = np.take_along_axis(cells, ascending, axis=1)
-    corners = np.take_along_axis(corners, ascending[..., None], axis=1)
-
     # Each new vertex is a vertex or an edge's midpoint of the parent, so rounding is exact.
     offsets = (corners - mesh.corners[parents, :1]).transpose(0, 2, 1)
     in_parent = np.round(2 * np.linalg.solve(mesh.chords[parents], offsets).transpose(0, 2, 1)) / 2
+    return subdivided(mesh, cells, parents, barycentric(in_parent))
+
+
+def subdivided(
+    mesh: SimplexMesh, cells: np.ndarray, parents: np.ndarray, weights: np.ndarray
+) -> SimplexMesh:
+    """The mesh of children whose corners are [child, corner, parent's corner] weighted sums."""
+    ascending = np.argsort(cells, axis=1)
+    cells = np.take_along_axis(cells, ascending, axis=1)
+    weights = np.take_along_axis(weights, ascending[..., None], axis=1)
 
     nodes = np.empty((len(cells), *mesh.nodes.shape[1:]))
     node_weights = barycentric(lagrange(mesh.dimension, mesh.order).points)
-    shapes, shape_of = np.unique(in_parent, axis=0, return_inverse=True)
+    shapes, shape_of = np.unique(weights[..., 1:], axis=0, return_inverse=True)
     for index, shape in enumerate(shapes):
         alike = shape_of.ravel() == index
         nodes[alike] = basis(mesh.order, node_weights @ shape) @ mesh.nodes[parents[alike]]
 
     # A child's facet lies on its parent's when only the opposite corner is off that facet.
-    is_off = barycentric(in_parent) != 0
+    is_off = weights != 0
     lies_on = is_off & (is_off.sum(axis=1, keepdims=True) == 1)
     labels = np.einsum("cij,cj->ci", lies_on, mesh.labels[parents])
     return dataclasses.replace(mesh, cells=cells, nodes=nodes, labels=labels)

@@ -34,7 +34,6 @@ def explore(level: Level, known: list[Stationary], search: bool) -> list[Station
         search: Also descend from starts that are far from each minimum.
     """
     is_convex = level.action.state.model.is_convex
-    search = search and not is_convex and _peak(level, known[0].slices) > 0
     pending, seen = list(known), list(known)
     minima: list[Stationary] = []
     saddles: list[Stationary] = []

@@ -7,16 +7,19 @@ import numpy as np
 
 from ldf_fem.domain.adaptivity import largest
 from ldf_fem.solver import indicators
-from ldf_fem.solver.indicators import Indicators
-from ldf_fem.solver.level import Level, Plan, Stationary
-from ldf_fem.system import Workshop
+from ldf_fem.solver.boundary_layers import least_inset
+from ldf_fem.solver.indicators import Indicators, Runaway
+from ldf_fem.solver.level import Level, Stationary
+from ldf_fem.solver.levels import Levels
+from ldf_fem.solver.newton import RAN_AWAY
+from ldf_fem.solver.planning import Plan, Planner
 
 # The part of the tolerance that each source may use before it is refined.
-_SHARES = {"space": 0.5, "time": 0.3, "horizon": 0.05, "floor": 0.1}
+_SHARES = {"space": 0.4, "time": 0.25, "horizon": 0.05, "floor": 0.1, "inset": 0.15}
 # A difference of two solves can vanish by luck; the indicators can't, but they overestimate.
 _TRUST_IN_INDICATORS = 0.1
 _HISTORY = 0.1  # the density's squared relative error, as a fraction of the tolerance
-_LOWEST_FLOOR = 1e-8
+_LOWEST_FLOOR = 1e-6
 
 
 @dataclass(frozen=True)
@@ -34,32 +37,58 @@ class Errors:
     @property
     def irreducible(self) -> float:
         """The part that no finer plan would reduce."""
-        return self.sources["rounding"] + self.sources["geometry"] + self.sources["quadrature"]
+        return self.sources["rounding"] + self.sources["geometry"]
 
     @property
     def dominant(self) -> str:
         return max(self.sources, key=self.sources.__getitem__)
 
 
-def estimate(
-    plan: Plan, level_of: Callable[[Plan], Level], found: list[Stationary]
-) -> list[Errors]:
+def estimate(plan: Plan, levels: Levels, found: list[Stationary]) -> list[Errors]:
     """Solve again with one more degree in space, and with one more in time. Collective."""
-    own = [_own_errors(level_of(plan), history) for history in found]
-    # Beside a contact's end the error falls only as degree⁻², so one degree shows 2/degree of it.
-    space = _probe(level_of(plan.richer_in_space()), found, indicators.by_cell, plan.degree + 1.0)
-    time = _probe(level_of(plan.richer_in_time()), found, indicators.by_interval, 3.0)
-    return [
-        Errors({"space": cells.phi.sum(), "time": intervals.phi.sum()} | rest, cells, intervals)
-        for rest, cells, intervals in zip(own, space, time, strict=True)
-    ]
+    own = [_own_errors(levels.on(plan), history) for history in found]
+    in_space = replace(plan, degree=plan.degree + 1)
+    in_time = replace(plan, grid=replace(plan.grid, degree=plan.grid.degree + 1))
+    # One more degree shows only part of a singular error: 2/degree of it at a contact's end,
+    # and less still in the last moments beside a reservoir at which σ nearly vanishes.
+    lateness = np.full(plan.grid.intervals, 3.0)
+    lateness[0] = 5 if plan.mesh is plan.base else 25
+    space = [_probe(levels.on(in_space), h, indicators.by_cell, plan.degree + 1) for h in found]
+    time = [_probe(levels.on(in_time), h, indicators.by_interval, lateness) for h in found]
+
+    errors = []
+    for history, rest, *probes in zip(found, own, space, time, strict=True):
+        cells, intervals = probes
+        for runaway in (probe for probe in probes if isinstance(probe, Runaway)):
+            doubt = abs(history.phi) + history.ending.free_energy
+            cells, intervals = (
+                Indicators(doubt * steep / steep.sum(), 0 * steep) for steep in runaway
+            )
+        assert isinstance(cells, Indicators) and isinstance(intervals, Indicators)
+        sources = {"space": cells.phi.sum(), "time": intervals.phi.sum()} | rest
+        errors.append(
+            Errors(sources | {"inset": _inset_error(plan, levels, history)}, cells, intervals)
+        )
+    return errors
+
+
+def _inset_error(plan: Plan, levels: Levels, found: Stationary) -> float:
+    """φ depends on the inset as a power, which two wider insets measure."""
+    if not plan.inset:
+        return 0.0
+    values = [found.phi]
+    for factor in (4, 16):
+        wider = levels.on(replace(plan, inset=factor * plan.inset))
+        values.append(wider.settle(wider.descend(wider.start(found.remainder), least_steps=1)).phi)
+    near, far = np.abs(np.diff(values))
+    return 1.5 * near / (np.clip(far / (near or 1.0), 1.1, 4) - 1)
 
 
 def _own_errors(level: Level, found: Stationary) -> dict[str, float]:
     state, scale = level.action.state, level.unknowns.scale
     return {
         "horizon": 2 * indicators.beyond_horizon(level, found),
-        "floor": found.price,
+        "floor": 0.2 * found.price,  # the price is taken back; what remains is of second order
         "optimiser": optimiser_error(found),
         "quadrature": found.ending.quadrature_error,
         "geometry": 10 * state.nodes.mesh.geometry_error * scale,
@@ -69,34 +98,32 @@ def _own_errors(level: Level, found: Stationary) -> dict[str, float]:
 
 def optimiser_error(found: Stationary) -> float:
     """How much lower the minimum may be: the decrement over the Hessian's lowest eigenvalue."""
-    return found.descent.decrement / np.clip(abs(found.curvature or 0.25), 1e-3, 0.25)
+    error = found.descent.decrement / np.clip(abs(found.curvature or 0.25), 1e-3, 0.25)
+    return float(np.fmin(error, abs(found.phi) + found.ending.free_energy))
 
 
 def _probe(
     richer: Level,
-    found: list[Stationary],
+    found: Stationary,
     localise: Callable[[Level, Stationary], Indicators],
-    safety: float,
-) -> list[Indicators]:
-    """For each history, indicators that sum to the error which the richer level reveals."""
-    results = []
-    for history in found:
-        probe = richer.settle(richer.descend(richer.start(history.remainder), least_steps=1))
-        local = localise(richer, probe)
-        change = abs(probe.phi - history.phi) + probe.descent.decrement
-        if probe.descent.failure:
-            change = np.fmin(change, richer.unknowns.scale) + 0.01 * richer.unknowns.scale
-        weights = np.nan_to_num(local.phi, posinf=0.0)
-        error = safety * max(change, _TRUST_IN_INDICATORS * weights.sum())
-        if weights.sum() < 1e-3 * change or not weights.any():  # they missed the cause
-            weights = np.ones(len(weights))
-        errors = error * weights / weights.sum() + local.unseen
-        results.append(Indicators(errors, np.nan_to_num(local.history)))
-    return results
+    safety: np.ndarray | float,
+) -> Indicators | Runaway:
+    """Indicators that sum to the error which a richer level reveals."""
+    probe = richer.settle(richer.descend(richer.start(found.remainder), least_steps=1))
+    if probe.descent.failure == RAN_AWAY:
+        return indicators.steepest(richer, probe)
+    local = localise(richer, probe)
+    change = abs(probe.phi - found.phi) + probe.descent.decrement
+    if probe.descent.failure:
+        change += 100 * probe.descent.decrement
+    error = max(change, _TRUST_IN_INDICATORS * local.phi.sum())
+    has_found_the_cause = local.phi.sum() > 1e-4 * change
+    weights = local.phi if has_found_the_cause else np.ones(len(local.phi))
+    return Indicators(safety * error * weights / weights.sum() + local.unseen, local.history)
 
 
 def refined(
-    workshop: Workshop, plan: Plan, errors: list[Errors], allowed: list[float], tolerance: float
+    planner: Planner, plan: Plan, errors: list[Errors], allowed: list[float], tolerance: float
 ) -> Plan:
     """The plan with more of whatever is short; the same plan if nothing is, or nothing helps.
 
@@ -112,17 +139,21 @@ def refined(
         demands += [indicators_of(e).history / (_HISTORY * tolerance) for e in errors]
         return np.max([d * (d.sum() > 1) for d in demands], axis=0)
 
-    def exceeds(source: str) -> bool:
-        return any(e.sources[source] > _SHARES[source] * a for e, a in short)
+    def excess(source: str) -> float:
+        return max((e.sources[source] / (_SHARES[source] * a) for e, a in short), default=0)
 
     cells, intervals = demand("space", lambda e: e.cells), demand("time", lambda e: e.intervals)
-    mesh, grid, floor = plan.mesh, plan.grid, plan.floor
-    if exceeds("floor"):
-        floor = max(floor / 10, _LOWEST_FLOOR)
-    if cells.any():
-        mesh = workshop.adapted(mesh, cells)
+    base, finer = plan.base, plan
     if intervals.any():
-        grid = grid.split(largest(intervals))
-    if exceeds("horizon"):
-        grid = grid.extended()
-    return replace(plan, mesh=mesh, grid=grid, floor=floor)
+        finer = replace(finer, grid=finer.grid.split(largest(intervals)))
+    if excess("horizon") > 1:
+        finer = replace(finer, grid=finer.grid.extended())
+    if excess("floor") > 1:
+        finer = replace(finer, floor=max(plan.floor / 4, _LOWEST_FLOOR))
+    if excess("inset") > 1:
+        inset = plan.inset / np.clip(2 * excess("inset"), 4, 100)
+        finer = replace(finer, inset=max(inset, least_inset(planner.workshop)))
+    if cells.any():
+        base = planner.workshop.adapted(base, plan.on_base(cells))
+    is_same_space = base is plan.base and finer.inset == plan.inset
+    return finer if is_same_space else planner.with_base(finer, base)

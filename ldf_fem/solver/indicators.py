@@ -8,6 +8,7 @@ Every term has a factor e_ψ, which is why a rough target, whose ψ is smooth, c
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,6 +31,13 @@ class Indicators:
     phi: np.ndarray
     history: np.ndarray
     unseen: np.ndarray | float = 0.0
+
+
+class Runaway(NamedTuple):
+    """Which cells and which intervals failed to hold a history."""
+
+    cells: np.ndarray
+    intervals: np.ndarray
 
 
 def by_cell(level: Level, found: Stationary) -> Indicators:
@@ -88,6 +96,30 @@ def by_interval(level: Level, found: Stationary) -> Indicators:
         size[n] = lengths[n] * visible[n] * cells.product(mean, mean).sum()
     phi, history, size = total(level.comm, np.array([phi, history, size]))
     return Indicators(phi, history / (size.sum() or 1.0))
+
+
+def steepest(level: Level, found: Stationary) -> Runaway:
+    """Where σ changes most steeply, as it does where a history runs away. Collective."""
+    action, measure = level.action, _Measure(level)
+    state, grid = action.state, action.grid
+    bounds = inner_range(state.model)
+    at_rest = state.model.mobility(np.clip(measure.steady, *bounds))
+
+    def log_sigma(deviation: np.ndarray) -> np.ndarray:
+        rho = np.clip(measure.steady + state.assembler.by_cell(deviation), *bounds)
+        return np.log(np.clip(np.fmax(state.model.mobility(rho), at_rest), 1e-300, 1e300))
+
+    later = action.layout.mix(np.eye(grid.slices, k=-1), found.slices)
+    if action.mine.start == 0:
+        later[:1] = found.final
+    cells, slices = np.zeros(len(state.nodes.mesh.cells)), np.zeros(grid.slices)
+    for k, now, after in zip(range(grid.slices)[action.mine], found.slices, later, strict=True):
+        logs = log_sigma(now)
+        cells[state.space.cells] += np.ptp(logs, axis=1) ** 4
+        slices[k] = ((logs - log_sigma(after)) ** 4).sum()
+    cells, slices = total(level.comm, cells), total(level.comm, slices)
+    intervals = slices.reshape(grid.intervals, -1).sum(axis=1)
+    return Runaway(cells >= 0.03 * cells.max(), intervals >= 0.1 * intervals.max())
 
 
 def beyond_horizon(level: Level, found: Stationary) -> float:

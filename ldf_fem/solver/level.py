@@ -1,38 +1,16 @@
 """One goal on one discretisation, and the stationary histories found there."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ldf_fem.action.action import Action
 from ldf_fem.action.preconditioner import Preconditioner
-from ldf_fem.action.time_grid import TimeGrid
-from ldf_fem.domain.simplices import SimplexMesh
 from ldf_fem.parallel import total
 from ldf_fem.solver.goals import Goal
 from ldf_fem.solver.newton import Descent, Watcher, minimise
 from ldf_fem.solver.series import Series
 from ldf_fem.solver.unknowns import Ending
-
-
-@dataclass(frozen=True)
-class Plan:
-    """A discretisation.
-
-    Attributes:
-        floor: The least σ that the problem for ψ sees, as a fraction of σ(ρ̄).
-    """
-
-    mesh: SimplexMesh
-    degree: int
-    grid: TimeGrid
-    floor: float
-
-    def richer_in_space(self) -> "Plan":
-        return replace(self, degree=self.degree + 1)
-
-    def richer_in_time(self) -> "Plan":
-        return replace(self, grid=replace(self.grid, degree=self.grid.degree + 1))
 
 
 @dataclass
@@ -108,10 +86,16 @@ class Level:
         watch: Watcher = lambda x: False,
     ) -> Descent:
         """Minimise from a vector."""
-        scale = self.unknowns.scale
-        goal = scale * max(accuracy or self.accuracy, self.unknowns.rounding)
+        scale, noise = self.unknowns.scale, self.unknowns.rounding
+        goal = scale * max(accuracy or self.accuracy, noise)
         return minimise(
-            self.unknowns, start, scale=scale, goal=goal, least_steps=least_steps, watch=watch
+            self.unknowns,
+            start,
+            scale=scale,
+            goal=goal,
+            noise=noise,
+            least_steps=least_steps,
+            watch=watch,
         )
 
     def settle(self, descent: Descent) -> Stationary:
@@ -122,7 +106,7 @@ class Level:
         running, price = total(self.comm, np.array([running + price, price]))
         paid = float(action.grid.weights @ price)
         return Stationary(
-            descent.value + paid,
+            float(descent.value + paid),
             paid,
             descent,
             self.unknowns.ending(descent.x),

@@ -12,6 +12,7 @@ from ldf_fem.algebra.linear import OPTIONS_PREFIX, petsc_settings, reason_name
 
 type Watcher = Callable[[np.ndarray], bool]
 
+RAN_AWAY = "the history outran its mesh"
 _MOST_STEPS = 60
 _MOST_KRYLOV_STEPS = 300
 
@@ -19,7 +20,6 @@ _MOST_KRYLOV_STEPS = 300
 _TRUST_REGION = {
     "tao_ntr_init_type": "constant",
     "tao_ntr_ksp_cg_dtype": "preconditioned",
-    "tao_ntr_epsilon": 1e-9,
     "tao_ntr_max_radius": 8.0,
 }
 
@@ -78,6 +78,7 @@ def minimise(
     *,
     scale: float,
     goal: float,
+    noise: float,
     least_steps: int = 0,
     watch: Watcher = lambda x: False,
 ) -> Descent:
@@ -85,6 +86,7 @@ def minimise(
 
     Args:
         scale: The objective's order of magnitude.
+        noise: The relative rounding error of its values.
         watch: Called with each iterate; it ends the descent by returning True.
     """
     run = _Run(objective, scale, goal, least_steps, watch)
@@ -101,7 +103,7 @@ def minimise(
     tao.setTolerances(gatol=0.0, grtol=0.0, gttol=0.0)
     tao.setMaximumIterations(_MOST_STEPS)
     tao.setInitialTrustRegionRadius(4.0)
-    with petsc_settings(_TRUST_REGION):
+    with petsc_settings(_TRUST_REGION | {"tao_ntr_epsilon": max(1e-9, 30 * noise)}):
         tao.setFromOptions()
     if ksp := tao.getKSP():
         ksp.setNormType(PETSc.KSP.NormType.NATURAL)
@@ -171,7 +173,7 @@ class _Run:
             return  # a rejected step
         if not -self._scale < self._value < np.inf:
             # The true action is positive; a history too steep for its mesh can fall for ever.
-            self.failure, self.decrement = "the history outran its mesh", np.inf
+            self.failure, self.decrement = RAN_AWAY, np.inf
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.DIVERGED_USER)
             return
         gradient = tao.getGradient()[0].array_r.copy()

@@ -1,6 +1,7 @@
-"""The first discretisation, the layout of the ranks, and the limits on size."""
+"""Discretisations: the first, what each needs along the reservoirs, and the limits on size."""
 
 import math
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from mpi4py import MPI
@@ -10,73 +11,108 @@ from ldf_fem.domain.refinement import refine
 from ldf_fem.domain.simplices import SimplexMesh, node_estimate
 from ldf_fem.errors import InputError, SolverError
 from ldf_fem.parallel import Layout
+from ldf_fem.solver.boundary_layers import first_inset, needed_layers
 from ldf_fem.solver.budget import GIB, memory_available, memory_needed
-from ldf_fem.solver.level import Plan
 from ldf_fem.solver.settings import Discretization, Settings
+from ldf_fem.steady_state import SteadyState
 from ldf_fem.system import Workshop
 
-_FIXED_ACCURACY = 1e-9  # what the parts of a fixed discretisation that nobody chose aim for
+_FIXED_ACCURACY = 1e-8  # what a fixed discretisation aims for, in all that nobody chose
 _START_NODES = 12_000  # a user's fine mesh gets the highest degree that stays below this
 
 
+@dataclass(frozen=True)
+class Plan:
+    """A discretisation.
+
+    Attributes:
+        base: The mesh that is refined.
+        mesh: The mesh that is solved on: `base`, with any layers along the reservoirs.
+        parents: For each of its cells, the cell of `base`.
+        floor: The least σ that the problem for ψ sees, as a fraction of σ(ρ̄).
+        inset: How far the reservoirs are kept from the bounds of the range.
+    """
+
+    base: SimplexMesh
+    mesh: SimplexMesh
+    parents: np.ndarray = field(compare=False)
+    degree: int
+    grid: TimeGrid
+    floor: float
+    inset: float
+
+    def on_base(self, by_cell: np.ndarray) -> np.ndarray:
+        """A quantity on the cells of `mesh`, summed for each cell of `base`."""
+        return np.bincount(self.parents, by_cell, len(self.base.cells))
+
+
 class Planner:
-    """Chooses where a solve starts, and says where it must stop. Collective.
+    """Makes the plans of one study, and says where they must stop. Collective.
 
     Args:
         mesh: A mesh to start from, unless the settings give a size.
+
+    Raises:
+        InputError: If even the first plan is beyond the memory; nothing large is made before.
     """
 
     def __init__(self, workshop: Workshop, settings: Settings, mesh: SimplexMesh | None) -> None:
-        self._workshop, self._settings = workshop, settings
-        self._given = given = settings.discretization or Discretization()
+        self.workshop, self._settings = workshop, settings
         self._tolerance = settings.tolerance or _FIXED_ACCURACY
         self._memory = min(memory_available(workshop.comm), (settings.max_memory or np.inf) * GIB)
+        given, domain = settings.discretization or Discretization(), workshop.domain
 
-        dimension = workshop.domain.dimension
         if given.mesh_size is None:
-            self._mesh = mesh or workshop.first_mesh(self._tolerance)
-            cells = float(len(self._mesh.cells))
+            mesh = mesh or workshop.first_mesh(self._tolerance)
+            cells = float(len(mesh.cells))
         else:
-            cells = workshop.domain.cell_estimate(given.mesh_size)
-        degree, time_degree, intervals = _defaults(dimension, settings.tolerance or 1e-6)
-        while degree > 1 and node_estimate(cells, dimension, degree) > _START_NODES * 4 ** (
-            degree < 3
-        ):
-            degree -= 1
+            mesh, cells = None, domain.cell_estimate(given.mesh_size)
+        degree, time_degree, intervals = _defaults(domain.dimension, cells, settings.tolerance)
         self._degree = given.degree or degree
-        self._intervals = given.time_intervals or intervals
         self._time_degree = given.time_degree or time_degree
+        self._intervals = given.time_intervals or intervals
         slices = self._intervals * self._time_degree
-        self.layout = Layout.split(
-            workshop.comm, settings.time_ranks or _time_ranks(workshop.comm, slices)
-        )
+        groups = settings.time_ranks or _time_ranks(workshop.comm, slices)
+        self.layout = Layout.split(workshop.comm, groups)
 
-        if (
-            needed := self._needed(cells, self._degree, self._intervals, self._time_degree)
-        ) > self._memory:
-            nodes = node_estimate(cells, dimension, self._degree)
-            raise InputError(
-                f"this discretisation, of about {nodes:.3g} unknowns on each of {slices} slices, "
-                f"needs about {needed / GIB:.3g} GiB of memory, "
-                f"and there are {self._memory / GIB:.3g} GiB"
-            )
-        if given.mesh_size is not None:
-            self._mesh = workshop.domain.mesh(given.mesh_size)
+        if excess := self._excess(cells, self._degree, self._intervals, self._time_degree, 1.0):
+            nodes = node_estimate(cells, domain.dimension, self._degree)
+            raise InputError(f"a discretisation of {nodes:.3g} unknowns × {slices} slices {excess}")
+        self._first_mesh = mesh or domain.mesh(given.mesh_size)
 
     def first_plan(self) -> Plan:
-        mesh, is_adaptive = self._mesh, self._settings.tolerance is not None
+        mesh, is_adaptive = self._first_mesh, self._settings.tolerance is not None
+        inset = first_inset(self.workshop, self._tolerance)
         for attempts_left in range(4 * is_adaptive, -1, -1):
             try:
-                rate = self._workshop.steady_state(mesh, self._degree, self.layout).slowest_rate
+                rate = self.workshop.steady_state(
+                    mesh, self._degree, self.layout, inset
+                ).slowest_rate
                 break
             except SolverError:  # such as a boundary layer that the mesh can't hold
                 if not attempts_left:
                     raise
                 mesh = refine(mesh, np.ones(len(mesh.cells), dtype=bool))
         # What is left of the history at the horizon costs about exp(−2 λ₁ T).
-        horizon = (2.5 - math.log(self._tolerance) / 2 if is_adaptive else 11) / rate
+        horizon = (2 - math.log(self._tolerance) / 2) / rate
         grid = TimeGrid.graded(horizon, self._intervals, self._time_degree)
-        return Plan(mesh, self._degree, grid, floor=1e-2 if is_adaptive else 1e-3)
+        floor = 0.1 if is_adaptive else 0.03
+        plan = Plan(mesh, mesh, np.arange(len(mesh.cells)), self._degree, grid, floor, inset)
+        return self.with_base(plan, mesh)
+
+    def with_base(self, plan: Plan, base: SimplexMesh) -> Plan:
+        """The plan on another mesh, with the layers that its reservoirs need there."""
+        plan = replace(plan, base=base, mesh=base, parents=np.arange(len(base.cells)))
+        if self.objection(plan) or (self._settings.tolerance is None and not plan.inset):
+            return plan
+        facets, cuts = needed_layers(self.state(plan), self._tolerance)
+        if not cuts:
+            return plan
+        mesh, parents = self.workshop.layered(base, facets, cuts)
+        return replace(plan, mesh=mesh, parents=parents)
+
+    def state(self, plan: Plan) -> SteadyState:
+        return self.workshop.steady_state(plan.mesh, plan.degree, self.layout, plan.inset)
 
     def memory(self, plan: Plan) -> float:
         """The bytes that one solve on this plan takes."""
@@ -85,32 +121,36 @@ class Planner:
 
     def objection(self, plan: Plan, fraction: float = 1.0) -> str | None:
         """Why a plan is beyond this fraction of the budget, if it is."""
-        unknowns = plan.mesh.node_estimate(plan.degree) * plan.grid.slices
-        if unknowns > fraction * (most := self._settings.max_unknowns):
+        grid, most = plan.grid, self._settings.max_unknowns
+        unknowns = plan.mesh.node_estimate(plan.degree) * grid.slices
+        if unknowns > fraction * most:
             return f"the next refinement needs {unknowns:.3g} unknowns; max_unknowns is {most:g}"
-        grid = plan.grid
-        needed = self._needed(len(plan.mesh.cells), plan.degree, grid.intervals, grid.degree)
-        if needed > fraction * self._memory:
-            return (
-                f"the next refinement needs {needed / GIB:.3g} GiB of memory, "
-                f"and there are {self._memory / GIB:.3g} GiB"
-            )
-        return None
+        size = (len(plan.mesh.cells), plan.degree, grid.intervals, grid.degree)
+        excess = self._excess(*size, fraction)
+        return excess and f"the next refinement {excess}"
 
-    def _needed(self, cells: float, degree: int, intervals: int, time_degree: int) -> float:
-        """The peak in bytes; error control goes one degree higher."""
-        more = int(self._settings.tolerance is not None)
-        dimension, groups = self._workshop.domain.dimension, self.layout.time.size
-        return max(
+    def _excess(
+        self, cells: float, degree: int, intervals: int, time_degree: int, fraction: float
+    ) -> str | None:
+        more = int(self._settings.tolerance is not None)  # error control goes one degree higher
+        dimension, groups = self.workshop.domain.dimension, self.layout.time.size
+        needed = max(
             memory_needed(cells, dimension, degree + more, intervals * time_degree, groups),
             memory_needed(cells, dimension, degree, intervals * (time_degree + more), groups),
         )
+        if needed <= fraction * self._memory:
+            return None
+        return f"needs about {needed / GIB:.3g} GiB of memory, of {self._memory / GIB:.3g} allowed"
 
 
-def _defaults(dimension: int, tolerance: float) -> tuple[int, int, int]:
+def _defaults(dimension: int, cells: float, tolerance: float | None) -> tuple[int, int, int]:
     """The degree in space, that in time, and the number of intervals, to start with."""
-    digits = round(-math.log10(tolerance), 2)
+    digits = round(-math.log10(tolerance or 1e-6), 2)
     degree = {1: 6, 2: 4 if digits <= 5 else 5, 3: 2 if digits <= 3 else 3}[dimension]
+    while degree > 2 and node_estimate(cells, dimension, degree) > _START_NODES:
+        degree -= 1
+    if node_estimate(cells, dimension, degree) > 5 * _START_NODES:
+        degree = 1
     time_degree, intervals = (4, 4) if digits <= 4 else (5, 6) if digits <= 7 else (6, 6)
     return degree, time_degree, intervals
 

@@ -1,15 +1,12 @@
 """From a goal to φ: minimise, look for other minima, estimate the error, refine, and repeat."""
 
-import gc
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from petsc4py import PETSc
 
-from ldf_fem.action.action import Action
-from ldf_fem.action.preconditioner import Preconditioner
+from ldf_fem.domain.refinement import refine
 from ldf_fem.domain.simplices import SimplexMesh
 from ldf_fem.errors import SolverError
 from ldf_fem.progress import report
@@ -18,9 +15,11 @@ from ldf_fem.solver.continuation import Trajectory, follow
 from ldf_fem.solver.error_control import Errors, estimate, optimiser_error, refined
 from ldf_fem.solver.goals import Goal
 from ldf_fem.solver.history import History
-from ldf_fem.solver.level import Level, Plan, Stationary
-from ldf_fem.solver.newton import Watcher
-from ldf_fem.solver.planning import Planner
+from ldf_fem.solver.indicators import steepest
+from ldf_fem.solver.level import Level, Stationary
+from ldf_fem.solver.levels import Levels
+from ldf_fem.solver.newton import RAN_AWAY, Watcher
+from ldf_fem.solver.planning import Plan, Planner
 from ldf_fem.solver.series import Series
 from ldf_fem.solver.settings import Settings
 from ldf_fem.solver.solution import Solution, Summary
@@ -30,7 +29,7 @@ _MOST_REFINEMENTS = 30
 _NEGLIGIBLE = 1e-16  # φ of a deviation from ρ̄ in the eighth digit, in the natural unit
 _RESOLVED = 0.03  # the relative error at which a level is fit for the search
 _NEARLY_FLAT = 0.03
-_KEPT_BYTES = 4e8
+_MOST_RESCUES = {1: 8, 2: 4, 3: 1}
 _SECONDS_BETWEEN_SNAPSHOTS = 5.0
 
 
@@ -40,11 +39,6 @@ class Snapshot:
 
     floor: float
     remainders: list[Series]
-
-    @property
-    def plan(self) -> Plan:
-        first = self.remainders[0]
-        return Plan(first.nodes.mesh, first.nodes.degree, first.grid, self.floor)
 
 
 class Study:
@@ -67,28 +61,23 @@ class Study:
     ) -> None:
         self._workshop, self._settings, self._record = workshop, settings, record
         self._comm, self._planner = workshop.comm, Planner(workshop, settings, mesh)
-        self._plan = resume.plan if resume else self._planner.first_plan()
-        self._starts: list[Series | None] = [*resume.remainders] if resume else [None]
-        self._levels: dict[Plan, Level] = {}
-        self._last_snapshot = time.perf_counter()
-
-        dimension, tolerance = workshop.domain.dimension, settings.tolerance
-        self._accuracy = min(1e-3 * tolerance, 1e-7) if tolerance else 1e-11
-        self._quadrature = (
-            max(0.02 * tolerance, 1e-13) if tolerance else 10.0 ** (3 * dimension - 14)
-        )
+        self._levels = Levels(self._planner, settings.tolerance)
+        self._plan = self._planner.first_plan()
+        self._starts: list[Series | None] = [None]
+        if resume is not None:
+            self._go_on_from(resume)
 
     def solve(self, goal: Goal, trajectory: Trajectory | None = None) -> Solution:
         """The lowest minimum that can be found, refined until it meets the tolerance."""
         found, summary = self._find(goal, trajectory)
-        return Solution(summary, [History.of(self._level(self._plan), h) for h in found])
+        return Solution(summary, [History.of(self._levels.on(self._plan), h) for h in found])
 
     def step(self, goal: Goal) -> Summary:
         """`solve`, without the histories."""
         return self._find(goal, None)[1]
 
     def _find(self, goal: Goal, trajectory: Trajectory | None) -> tuple[list[Stationary], Summary]:
-        self._goal, errors, reason = goal, None, None
+        self._levels.goal, errors, reason = goal, None, None
         found = self._descend(trajectory)
         if self._settings.tolerance is None:
             found = self._explore(found, search=True)
@@ -102,7 +91,7 @@ class Study:
         """The minima, their errors, and why those are above the tolerance if they are."""
         has_searched, softest, past = False, np.inf, []
         while True:
-            errors = estimate(self._plan, self._level, found)
+            errors = estimate(self._plan, self._levels, found)
             past.append(errors[0].total)
             plan, reason = self._next_plan(found, errors, tolerance, past)
             self._report(found[0], errors[0])
@@ -115,27 +104,35 @@ class Study:
                 softest = min(abs(history.curvature or 0) for history in found)
                 has_searched = True
                 if [h.phi for h in found] != [h.phi for h in before]:
-                    errors = estimate(self._plan, self._level, found)
+                    errors = estimate(self._plan, self._levels, found)
                 for error, history in zip(errors, found, strict=True):
                     error.sources["optimiser"] = optimiser_error(history)
                 plan, reason = self._next_plan(found, errors, tolerance, past)
             if plan == self._plan:
                 return found, errors, reason
-            self._plan, self._starts = plan, [history.remainder for history in found]
-            found = self._descend()
+            last, self._plan = self._plan, plan
+            try:
+                finer = self._descend()
+                failure = finer[0].descent.failure and "the minimiser fails on a finer level"
+            except SolverError as error:
+                failure = str(error)
+            if failure:
+                self._plan, self._starts = last, [history.remainder for history in found]
+                is_short = errors[0].total > tolerance * found[0].phi
+                return self._explore(found, search=False), errors, failure if is_short else None
+            found = finer
 
     def _next_plan(
         self, found: list[Stationary], errors: list[Errors], tolerance: float, past: list[float]
     ) -> tuple[Plan, str | None]:
         """The plan to go on with, which is the present one at the end, and any shortfall."""
-        negligible = _NEGLIGIBLE * self._level(self._plan).unknowns.equilibrium.scale
-        if abs(found[0].phi) + errors[0].total <= negligible:
+        if self._is_negligible(abs(found[0].phi) + errors[0].total):
             return self._plan, None
         allowed = [abs(history.phi) * tolerance / (1 + tolerance) for history in found]
         is_short = any(e.total > a for e, a in zip(errors, allowed, strict=True))
         # Refining below the errors that refinement can't touch would only burn the budget.
         reachable = [max(a, 10 * e.irreducible) for e, a in zip(errors, allowed, strict=True)]
-        plan = refined(self._workshop, self._plan, errors, reachable, max(tolerance, 1e-10))
+        plan = refined(self._planner, self._plan, errors, reachable, max(tolerance, 1e-10))
         reason = self._planner.objection(plan, 1.0 if is_short else 0.1)
         has_stalled = len(past) > 6 and min(past[-6:]) > 0.5 * min(past[:-6])
         if plan == self._plan or has_stalled or len(past) > _MOST_REFINEMENTS:
@@ -144,58 +141,65 @@ class Study:
             return plan, None
         return self._plan, reason if is_short else None
 
+    def _is_negligible(self, phi: float) -> bool:
+        return phi <= _NEGLIGIBLE * self._natural_scale
+
     @property
     def _may_branch(self) -> bool:
         return self._settings.search and not self._workshop.model.is_convex
 
     def _descend(self, trajectory: Trajectory | None = None) -> list[Stationary]:
-        """Minimise from each start on the present plan, by continuation if need be."""
-        level, found = self._level(self._plan), []
-        self._last_snapshot = time.perf_counter()
-        for index, start in enumerate(self._starts):
-            if trajectory and start is None:
-                descent = follow(level, trajectory, longest_step=1 / 8)
-            else:
-                descent = level.descend(level.start(start), watch=self._watcher(level, index))
-            if descent.failure:
-                report(self._comm, f"  Newton's method stopped ({descent.failure}): continuing")
-                descent = follow(level, self._goal.partway, longest_step=1 / 4)
-            if np.isfinite(descent.value):
-                found.append(level.settle(descent))
+        """Minimise from each start; on a finer mesh if all run away, else by continuation."""
+        for refinements_left in range(_MOST_RESCUES[self._plan.mesh.dimension], -1, -1):
+            found = [self._from_start(index, trajectory) for index in range(len(self._starts))]
+            if any(history.descent.failure != RAN_AWAY for history in found):
+                break
+            if not (refinements_left and self._settings.tolerance and self._refine_steep(found[0])):
+                break
+        level = self._levels.on(self._plan)
+        self._natural_scale = level.unknowns.equilibrium.scale
+        if all(history.descent.failure for history in found):
+            report(self._comm, f"  Newton's method stopped ({found[0].descent.failure})")
+            found.insert(0, level.settle(follow(level, level.goal.partway, longest_step=1 / 4)))
+        # A descent that has failed by running away is lower than any true minimum.
+        found = [history for history in found if history.descent.failure != RAN_AWAY]
         if not found:
-            raise SolverError(f"the action has no finite value on this mesh ({descent.failure})")
-        found = distinct(level, found)
+            raise SolverError("the history is too steep for every mesh that was tried")
+        found = distinct(level, [h for h in found if not h.descent.failure] or found)
         self._starts = [history.remainder for history in found]
         self._snapshot()
         return found
 
+    def _from_start(self, index: int, trajectory: Trajectory | None) -> Stationary:
+        level, start = self._levels.on(self._plan), self._starts[index]
+        if trajectory and start is None:
+            return level.settle(follow(level, trajectory, longest_step=1 / 8))
+        self._last_snapshot = time.perf_counter()
+        return level.settle(level.descend(level.start(start), watch=self._watcher(level, index)))
+
+    def _refine_steep(self, runaway: Stationary) -> bool:
+        """Refine where a history ran away, if the budget allows."""
+        plan, steep = self._plan, steepest(self._levels.on(self._plan), runaway)
+        base = refine(plan.base, plan.on_base(steep.cells) > 0)
+        plan = self._planner.with_base(replace(plan, grid=plan.grid.split(steep.intervals)), base)
+        if self._planner.objection(plan):
+            return False
+        report(self._comm, f"  {RAN_AWAY}: refining")
+        self._plan = plan
+        return True
+
+    def _go_on_from(self, snapshot: Snapshot) -> None:
+        latest, self._starts = snapshot.remainders[0], [*snapshot.remainders]
+        self._plan = replace(self._plan, grid=latest.grid, floor=snapshot.floor)
+        if self._plan.mesh is self._plan.base:  # else the snapshot's mesh has layers in it
+            plan = replace(self._plan, degree=latest.nodes.degree)
+            self._plan = self._planner.with_base(plan, latest.nodes.mesh)
+
     def _explore(self, found: list[Stationary], search: bool) -> list[Stationary]:
-        found = explore(self._level(self._plan), found, search and self._may_branch)
+        search = search and self._may_branch and not self._is_negligible(found[0].phi)
+        found = explore(self._levels.on(self._plan), found, search)
         self._starts = [history.remainder for history in found]
         return found
-
-    def _level(self, plan: Plan) -> Level:
-        """The present goal on a plan. Small levels are kept, for their factorisations."""
-        level = self._levels.pop(plan, None)
-        while self._levels and (
-            len(self._levels) >= 3 or sum(map(self._planner.memory, self._levels)) > _KEPT_BYTES
-        ):
-            self._discard(next(iter(self._levels)))
-        if level is None:
-            state = self._workshop.steady_state(plan.mesh, plan.degree, self._planner.layout)
-            action = Action(state, plan.grid, plan.floor)
-            spacing = 2.0 if self._planner.memory(plan) < _KEPT_BYTES else 4.0
-            parts = (action, Preconditioner(action, spacing), self._goal)
-            level = Level(*parts, self._accuracy, self._quadrature)
-        self._levels[plan] = level if level.goal is self._goal else level.aimed_at(self._goal)
-        return self._levels[plan]
-
-    def _discard(self, plan: Plan) -> None:
-        state = self._levels.pop(plan).action.state
-        if self._planner.memory(plan) > _KEPT_BYTES:
-            state.forget_resolvents()
-            gc.collect()
-        PETSc.garbage_cleanup(self._planner.layout.space)
 
     def _watcher(self, level: Level, index: int) -> Watcher:
         def watch(x: np.ndarray) -> bool:
@@ -224,7 +228,7 @@ class Study:
     def _summary(
         self, found: list[Stationary], errors: list[Errors] | None, reason: str | None
     ) -> Summary:
-        level, best = self._level(self._plan), found[0]
+        level, best = self._levels.on(self._plan), found[0]
         is_minimum = best.curvature is not None and bool(best.curvature > -FLAT)
         if best.descent.failure:
             reason = f"the minimiser stopped short ({best.descent.failure})"
@@ -233,11 +237,11 @@ class Study:
         if errors is None:
             self._report(best, None)
         summary = Summary(
-            phi=max(best.phi, 0.0),
+            phi=max(float(best.phi), 0.0),
             error_estimate=errors[0].total if errors else None,
             converged=reason is None,
             is_minimum=is_minimum and not best.descent.failure,
-            minima=[max(history.phi, 0.0) for history in found],
+            minima=[max(float(history.phi), 0.0) for history in found],
             local_equilibrium=float(best.ending.free_energy),
             dofs=level.action.state.nodes.count,
             slices=self._plan.grid.slices,

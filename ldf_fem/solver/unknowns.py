@@ -58,11 +58,15 @@ class Unknowns(ABC):
     def _take_measure(self, free_energy: float, final: np.ndarray) -> None:
         natural = self.equilibrium.scale
         self.scale = max(free_energy, 1e-24 * natural) or 1.0
-        self.rounding = 1e-14 + 2e-15 * np.sqrt(natural / self.scale)
         amplitude = max(self.comm.allgather(np.abs(final).max(initial=0)))
         self.faint = (
             amplitude < 3e-3 * self.equilibrium.density_scale or self.scale < 1e-7 * natural
         )
+        # Just below a bound such as 1, σ has few digits left.
+        state = self.action.state
+        rho, (low, high) = state.nodal[state.is_pinned], state.model.range
+        lost = max(10, np.max(np.abs(rho) / np.maximum(np.minimum(rho - low, high - rho), 1e-300)))
+        self.rounding = 1e-14 + 1e-16 * lost * np.sqrt(natural / self.scale)
 
     def linearise(self) -> None:
         self.action.linearise()
