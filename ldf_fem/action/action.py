@@ -51,7 +51,7 @@ class Action:
         self._mixed: list[Operator] = []
         self._curvature: list[Operator] = []
         self.psi, self.running = np.zeros(self.shape), np.zeros(self.shape[0])
-        self._slices = np.zeros(self.shape)
+        self._slices, self._energies = np.zeros(self.shape), np.zeros(self.shape[0])
 
     def evaluate(self, slices: np.ndarray, final: np.ndarray, faint: bool = False) -> float:
         """G, after solving K ψ = ∂L/∂ψ on each slice; NaN where that fails.
@@ -71,7 +71,8 @@ class Action:
                 self.psi[k] = self.K[k].solve(source)
             except SolverError:
                 self.psi[k] = np.nan
-            self.running[k] = source @ self.psi[k] / 2 + self._potential(slices[k], faint)
+            self._energies[k] = source @ self.psi[k]
+            self.running[k] = self._energies[k] / 2 + self._potential(slices[k], faint)
         return self.layout.world.allreduce(float(self.weights @ self.running))
 
     def gradient(self) -> tuple[np.ndarray, np.ndarray]:
@@ -81,9 +82,19 @@ class Action:
             slopes[k] = self._assembler.vector(self._forms["L_rho"]) - self._rho_slope
         return self._with_time_derivative(slopes, self.psi)
 
-    def linearise(self) -> None:
-        """Assemble the Hessian at the history last evaluated."""
+    def linearise(self, doubts: np.ndarray | None = None) -> None:
+        """Assemble the Hessian at the history last evaluated.
+
+        Args:
+            doubts: [slice] the energy of ψ's error. Where that is most of ψ, the exact Hessian
+                would steer toward σ = 0, so ψ is damped; at a minimum nothing is.
+        """
+        trust = np.ones(self.shape[0])
+        if doubts is not None:
+            doubts, energies = total(self.layout.space, np.array([doubts, self._energies]))
+            trust = np.clip(1 - 4 * doubts / (energies + 1e-300), 0.25, 1)
         for k in self._each_slice():
+            self._assembler.fill(self._psi, trust[k] * self.psi[k])
             self._assemble("L_psi_rho", self._mixed, k)
             self._assemble("L_rho_rho", self._curvature, k)
 

@@ -19,10 +19,15 @@ class Preconditioner:
 
     Args:
         spacing: The μⱼ are rounded to its powers, so that few factorisations serve them all.
+
+    Attributes:
+        doubts: [slice] after `apply` to a gradient, this rank's part of the energy by which each
+            slice's ψ is still wrong. Half-way through, the product holds that error.
     """
 
     def __init__(self, action: Action, spacing: float) -> None:
         self._action, self._state, self._mix = action, action.state, action.layout.mix
+        self.doubts = np.zeros(action.shape[0])
         roots = np.sqrt(action.grid.weights)
         # Singular values rather than eigenvalues of the square, which would lose the slow ones.
         _, mu, modes = np.linalg.svd(roots[:, None] * action.grid.rates[:, 1:] / roots)
@@ -38,7 +43,9 @@ class Preconditioner:
         action, U = self._action, self._U
         rows = self._mix(U, self._solve_shifted(self._mix(U.T, gradient)))
         for k, K in enumerate(action.K):
-            rows[k] = action.weights[k] * K.times(rows[k])
+            load = K.times(rows[k])
+            self.doubts[k] = load @ rows[k]
+            rows[k] = action.weights[k] * load
         return self._mix(U, self._solve_shifted(self._mix(U.T, rows)))
 
     def relax(self, final: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from ldf_fem.solver.series import Series
 type Trajectory = Callable[[float], Goal]
 
 _SHORTEST_STEP = 1 / 128
+_MOST_NEWTON_STEPS = 400
 _ALONG_THE_WAY = 1e-6  # the optimiser's accuracy short of the end
 
 
@@ -22,7 +23,7 @@ def follow(level: Level, trajectory: Trajectory, longest_step: float) -> Descent
     """
     remainder: Series | None = None
     reached, step, newton, krylov = 0.0, longest_step, 0, 0
-    while reached < 1 and step >= _SHORTEST_STEP:
+    while reached < 1 and step >= _SHORTEST_STEP and newton < _MOST_NEWTON_STEPS:
         fraction = min(reached + step, 1.0)
         stage = level.aimed_at(trajectory(fraction))
         descent = stage.descend(stage.start(remainder), accuracy=_ALONG_THE_WAY)

@@ -92,7 +92,7 @@ def _own_errors(level: Level, found: Stationary) -> dict[str, float]:
         "optimiser": optimiser_error(found),
         "quadrature": found.ending.quadrature_error,
         "geometry": 10 * state.nodes.mesh.geometry_error * scale,
-        "rounding": 10 * level.unknowns.rounding * scale,
+        "rounding": 3 * level.unknowns.rounding * scale,
     }
 
 
@@ -115,7 +115,7 @@ def _probe(
     local = localise(richer, probe)
     change = abs(probe.phi - found.phi) + probe.descent.decrement
     if probe.descent.failure:
-        change += 100 * probe.descent.decrement
+        change = min(change + 100 * probe.descent.decrement, richer.unknowns.scale / 10)
     error = max(change, _TRUST_IN_INDICATORS * local.phi.sum())
     has_found_the_cause = local.phi.sum() > 1e-4 * change
     weights = local.phi if has_found_the_cause else np.ones(len(local.phi))

@@ -33,7 +33,8 @@ class Objective(Protocol):
 
     def gradient(self) -> np.ndarray: ...
 
-    def linearise(self) -> None: ...
+    def linearise(self, cautiously: bool = False) -> None:
+        """Prepare the Hessian; cautiously only just after preconditioning the gradient."""
 
     def hessian_times(self, direction: np.ndarray) -> np.ndarray: ...
 
@@ -156,7 +157,7 @@ class _Run:
 
     def hessian(self, _: PETSc.TAO, x: PETSc.Vec, *__: PETSc.Mat) -> None:
         self.move_to(x.array_r)
-        self._objective.linearise()
+        self._objective.linearise(cautiously=True)
 
     def hessian_times(self, direction: np.ndarray) -> np.ndarray:
         self.products += 1
@@ -165,7 +166,7 @@ class _Run:
     def precondition(self, gradient: np.ndarray) -> np.ndarray:
         if self._preconditioned and self._same(gradient, self._preconditioned[0]):
             return self._preconditioned[1]
-        return self._scale * self._objective.precondition(gradient)
+        return self._objective.precondition(self._scale * gradient)
 
     def test(self, tao: PETSc.TAO) -> None:
         x = tao.getSolution().array_r

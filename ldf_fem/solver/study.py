@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,7 +26,8 @@ from ldf_fem.solver.settings import Settings
 from ldf_fem.solver.solution import Solution, Summary
 from ldf_fem.system import Workshop
 
-_MOST_REFINEMENTS = 30
+_PATIENCE = 6  # the refinements that may pass without halving the error
+_MOST_CONTINUATIONS = 2
 _NEGLIGIBLE = 1e-16  # φ of a deviation from ρ̄ in the eighth digit, in the natural unit
 _RESOLVED = 0.03  # the relative error at which a level is fit for the search
 _NEARLY_FLAT = 0.03
@@ -39,6 +41,33 @@ class Snapshot:
 
     floor: float
     remainders: list[Series]
+
+
+class _Stage(NamedTuple):
+    """The minima on one plan, with their errors and what is to follow.
+
+    Attributes:
+        reason: Why the errors stay above the tolerance, if they do and this stage is the last.
+    """
+
+    plan: Plan
+    found: list[Stationary]
+    errors: list[Errors]
+    next_plan: Plan
+    reason: str | None
+
+    @property
+    def is_last(self) -> bool:
+        return self.next_plan == self.plan
+
+    @property
+    def relative_error(self) -> float:
+        pairs = zip(self.errors, self.found, strict=True)
+        return max(e.total / max(history.phi, 1e-300) for e, history in pairs)
+
+
+def _no_help(errors: Errors) -> str:
+    return f"refining has stopped helping; the largest error is from {errors.dominant}"
 
 
 class Study:
@@ -78,68 +107,79 @@ class Study:
 
     def _find(self, goal: Goal, trajectory: Trajectory | None) -> tuple[list[Stationary], Summary]:
         self._levels.goal, errors, reason = goal, None, None
+        self._continuations = 0
         found = self._descend(trajectory)
         if self._settings.tolerance is None:
             found = self._explore(found, search=True)
         else:
-            found, errors, reason = self._control_error(found, self._settings.tolerance)
+            _, found, errors, _, reason = self._control_error(found, self._settings.tolerance)
         return found, self._summary(found, errors, reason)
 
-    def _control_error(
-        self, found: list[Stationary], tolerance: float
-    ) -> tuple[list[Stationary], list[Errors], str | None]:
-        """The minima, their errors, and why those are above the tolerance if they are."""
-        has_searched, softest, past = False, np.inf, []
+    def _control_error(self, found: list[Stationary], tolerance: float) -> _Stage:
+        """Refine until the minima are within the tolerance; failing that, the best stage."""
+        stages: list[_Stage] = []
+        softest = None  # the lowest curvature, once there has been a search
         while True:
-            errors = estimate(self._plan, self._levels, found)
-            past.append(errors[0].total)
-            plan, reason = self._next_plan(found, errors, tolerance, past)
-            self._report(found[0], errors[0])
-            is_last = plan == self._plan
-            is_resolved = errors[0].total < _RESOLVED * found[0].phi
-            if is_last or (is_resolved and not has_searched and self._may_branch):
+            stage = self._assess(found, tolerance)
+            self._report(found[0], stage.errors[0])
+            is_due = softest is None and self._may_branch and stage.relative_error < _RESOLVED
+            if is_due or stage.is_last:
                 # Beside a soft minimum, a finer level may have a branch that the first lacked.
-                search = not has_searched or softest < _NEARLY_FLAT
-                before, found = found, self._explore(found, search)
-                softest = min(abs(history.curvature or 0) for history in found)
-                has_searched = True
-                if [h.phi for h in found] != [h.phi for h in before]:
-                    errors = estimate(self._plan, self._levels, found)
-                for error, history in zip(errors, found, strict=True):
-                    error.sources["optimiser"] = optimiser_error(history)
-                plan, reason = self._next_plan(found, errors, tolerance, past)
-            if plan == self._plan:
-                return found, errors, reason
-            last, self._plan = self._plan, plan
+                stage = self._examine(stage, tolerance, softest is None or softest < _NEARLY_FLAT)
+                softest = min(abs(history.curvature or 0) for history in stage.found)
+                stages = [past for past in stages if len(past.found) == len(stage.found)]
+            if stage.is_last:
+                return stage
+            stages.append(stage)
+            errors = [past.relative_error for past in stages]
+            has_stalled = (
+                len(errors) > _PATIENCE and min(errors[-_PATIENCE:]) > min(errors[:-_PATIENCE]) / 2
+            )
+            if has_stalled or self._continuations > _MOST_CONTINUATIONS:
+                break
+            self._plan = stage.next_plan
             try:
-                finer = self._descend()
-                failure = finer[0].descent.failure and "the minimiser fails on a finer level"
-            except SolverError as error:
-                failure = str(error)
-            if failure:
-                self._plan, self._starts = last, [history.remainder for history in found]
-                is_short = errors[0].total > tolerance * found[0].phi
-                return self._explore(found, search=False), errors, failure if is_short else None
-            found = finer
+                found = self._descend()
+            except SolverError:
+                break
+            if found[0].descent.failure:
+                break
+        best = min(stages, key=lambda past: past.relative_error)
+        self._plan = best.plan
+        best = self._examine(best, tolerance, search=softest is None)
+        return best._replace(
+            reason=_no_help(best.errors[0])
+            if best.relative_error > tolerance / (1 + tolerance)
+            else None
+        )
 
-    def _next_plan(
-        self, found: list[Stationary], errors: list[Errors], tolerance: float, past: list[float]
-    ) -> tuple[Plan, str | None]:
-        """The plan to go on with, which is the present one at the end, and any shortfall."""
+    def _examine(self, stage: _Stage, tolerance: float, search: bool) -> _Stage:
+        """The stage after checking its minima, and perhaps looking for others."""
+        found = self._explore(stage.found, search)
+        is_same = [h.phi for h in found] == [h.phi for h in stage.found]
+        return self._assess(found, tolerance, stage.errors if is_same else None)
+
+    def _assess(
+        self, found: list[Stationary], tolerance: float, errors: list[Errors] | None = None
+    ) -> _Stage:
+        """Estimate the errors, unless they are known, and choose the plan to go on with."""
+        plan, errors = self._plan, errors or estimate(self._plan, self._levels, found)
+        for error, history in zip(errors, found, strict=True):
+            error.sources["optimiser"] = optimiser_error(history)
         if self._is_negligible(abs(found[0].phi) + errors[0].total):
-            return self._plan, None
-        allowed = [abs(history.phi) * tolerance / (1 + tolerance) for history in found]
+            return _Stage(plan, found, errors, plan, None)
+        allowed = [max(history.phi, 1e-300) * tolerance / (1 + tolerance) for history in found]
         is_short = any(e.total > a for e, a in zip(errors, allowed, strict=True))
         # Refining below the errors that refinement can't touch would only burn the budget.
-        reachable = [max(a, 10 * e.irreducible) for e, a in zip(errors, allowed, strict=True)]
-        plan = refined(self._planner, self._plan, errors, reachable, max(tolerance, 1e-10))
-        reason = self._planner.objection(plan, 1.0 if is_short else 0.1)
-        has_stalled = len(past) > 6 and min(past[-6:]) > 0.5 * min(past[:-6])
-        if plan == self._plan or has_stalled or len(past) > _MOST_REFINEMENTS:
-            reason = f"refining no longer helps; the largest error is from {errors[0].dominant}"
-        if reason is None:
-            return plan, None
-        return self._plan, reason if is_short else None
+        reachable = [
+            max(a, 2 * e.irreducible, 1e-9 * e.total) for e, a in zip(errors, allowed, strict=True)
+        ]
+        finer = refined(self._planner, plan, errors, reachable, max(tolerance, 1e-10))
+        # The history alone may take only a small part of the budget.
+        reason = self._planner.objection(finer, 1.0 if is_short else 0.1)
+        if finer == plan:
+            reason = _no_help(errors[0])
+        return _Stage(plan, found, errors, plan if reason else finer, reason if is_short else None)
 
     def _is_negligible(self, phi: float) -> bool:
         return phi <= _NEGLIGIBLE * self._natural_scale
@@ -160,6 +200,7 @@ class Study:
         self._natural_scale = level.unknowns.equilibrium.scale
         if all(history.descent.failure for history in found):
             report(self._comm, f"  Newton's method stopped ({found[0].descent.failure})")
+            self._continuations += 1
             found.insert(0, level.settle(follow(level, level.goal.partway, longest_step=1 / 4)))
         # A descent that has failed by running away is lower than any true minimum.
         found = [history for history in found if history.descent.failure != RAN_AWAY]

@@ -66,10 +66,10 @@ class Unknowns(ABC):
         state = self.action.state
         rho, (low, high) = state.nodal[state.is_pinned], state.model.range
         lost = max(10, np.max(np.abs(rho) / np.maximum(np.minimum(rho - low, high - rho), 1e-300)))
-        self.rounding = 1e-14 + 1e-16 * lost * np.sqrt(natural / self.scale)
+        self.rounding = 3e-14 + 1e-16 * lost * np.sqrt(natural / self.scale)
 
-    def linearise(self) -> None:
-        self.action.linearise()
+    def linearise(self, cautiously: bool = False) -> None:
+        self.action.linearise(self.preconditioner.doubts if cautiously else None)
 
     @abstractmethod
     def history(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
