@@ -11,7 +11,7 @@ if python3 -c 'import importlib.util as u; assert u.find_spec("dolfinx")' 2>/dev
         grep --ignore-case --invert-match --file - constraints.txt >pins.txt
     python3 -m pip install --break-system-packages --constraint pins.txt --editable .
 else
-    ./run --version
+    ./run python --version
 fi
 apt-get clean
 rm -rf /var/lib/apt/lists/*
