@@ -78,6 +78,8 @@ class SteadyState:
     @cached_property
     def relaxation(self) -> Operator:
         """The noiseless dynamics, linearised: mass · δρ̇ = −relaxation · δρ."""
+        if not (self.model.has_field or self.model.D.variables):
+            return self.stiffness
         return self.operator(self._forms["jacobian"], symmetric=False)
 
     @cached_property
@@ -93,9 +95,9 @@ class SteadyState:
         return self.layout.world.bcast(float(rate))
 
     def resolvent(self, shift: float) -> Operator:
-        """stiffness + shift · mass, kept with its factorisation for the next solve."""
+        """relaxation + shift · mass, kept with its factorisation for the next solve."""
         if shift not in self._resolvents:
-            self._resolvents[shift] = self.stiffness.plus(shift, self.mass)
+            self._resolvents[shift] = self.relaxation.plus(shift, self.mass)
         return self._resolvents[shift]
 
     def forget_resolvents(self) -> None:

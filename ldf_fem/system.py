@@ -88,6 +88,32 @@ class Workshop:
             raise InputError(f"expected a System, not {system!r}")
         return system._workshop
 
+    @property
+    def is_in_equilibrium(self) -> bool:
+        """Whether the reservoirs all have one density, and there is no field."""
+        low, high = self.span
+        return high - low <= 1e-12 * abs(high) and not self.model.has_field
+
+    @functools.cached_property
+    def is_zero_range(self) -> bool:
+        """Whether σ′ is proportional to D, over many decades of density, and there is no field."""
+        low, high = self.model.range
+        middle, size = np.mean(self.span), max(map(abs, self.span)) or 1.0
+        reach = size * np.geomspace(1e-2, 1e3, 100)
+        rho = np.concatenate([middle - reach, middle + reach])
+        rho = rho[(low + 1e-3 * size < rho) & (rho < high - 1e-3 * size)]
+        step = 1e-5 * np.maximum(size, np.abs(rho))
+        with np.errstate(all="ignore"):
+            slope = (self.model.mobility(rho + step) - self.model.mobility(rho - step)) / (2 * step)
+            ratio = slope / self.model.diffusivity(rho)
+            is_constant = len(rho) > 1 and np.ptp(ratio) <= 1e-4 * np.abs(ratio).max()
+        return bool(is_constant) and not self.model.has_field
+
+    @property
+    def has_one_minimum(self) -> bool:
+        """Whether theory rules out a second minimum, so that a search would be wasted."""
+        return self.model.is_convex or self.is_in_equilibrium or self.is_zero_range
+
     def first_mesh(self, tolerance: float) -> SimplexMesh:
         """The coarsest mesh whose boundary is true enough for this tolerance. Collective."""
         mesh, accuracy = self.domain.mesh(), tolerance / 100

@@ -9,6 +9,7 @@ from dolfinx.fem import assemble_scalar
 from ldf_fem.action.lagrangian import lagrangian
 from ldf_fem.action.time_grid import TimeGrid
 from ldf_fem.algebra.linear import Operator
+from ldf_fem.algebra.symbols import inner_range
 from ldf_fem.errors import SolverError
 from ldf_fem.parallel import share, total
 from ldf_fem.steady_state import SteadyState
@@ -23,6 +24,7 @@ class Action:
     Attributes:
         psi: [slice, unknown] the momentum of the history last evaluated.
         running: [slice] that history's Lₖ, for this rank's slices and part of the mesh.
+        slowness: [slice, unknown] about D(ρ̄)/D(ρ) along that history.
         K: For each of this rank's slices, the operator ∫ σ(ρ) ∇u·∇v of the problem for ψ.
     """
 
@@ -47,6 +49,7 @@ class Action:
         self._psi_slope = assembler.vector(self._forms["L_psi"])
         self._rho_slope = assembler.vector(self._forms["L_rho"])
 
+        self.slowness: np.ndarray | float = 1.0
         self.K: list[Operator] = []
         self._mixed: list[Operator] = []
         self._curvature: list[Operator] = []
@@ -60,6 +63,13 @@ class Action:
             faint: The history is so near ρ̄ that L's value would drown in rounding.
         """
         self._slices = slices.copy()
+        if (model := self.state.model).D.variables:
+            steady = self._assembler.restrict(self.state.nodal)
+            at_rest, D = (
+                model.diffusivity(np.clip(rho, *inner_range(model)))
+                for rho in (steady, steady + slices)
+            )
+            self.slowness = np.clip(at_rest / np.maximum(D, 1e-300), 0.01, 10)
         rates = self.rates(slices, final)
         self._assembler.fill(self._psi, 0.0)
         for k in range(len(slices)):

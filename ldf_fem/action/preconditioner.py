@@ -1,10 +1,12 @@
 """The space-time preconditioner, and the reversed relaxation that shares its factorisations."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from ldf_fem.action.action import Action
+from ldf_fem.algebra.linear import Operator
 from ldf_fem.parallel import total
 
 
@@ -13,9 +15,10 @@ class Preconditioner:
 
     With time diagonalised, (DᵀWD) U = W U diag(μ²) and UᵀWU = 1, and with Sⱼ = μⱼ M + A,
 
-        P⁻¹ = U · S⁻¹ · UᵀW blockdiag(Kₖ) U · S⁻¹ · Uᵀ.
+        P⁻¹ = U · S⁻¹ · UᵀW blockdiag(Kₖ) U · S⁻ᵀ · Uᵀ.
 
-    It is symmetric and positive definite. Every method is collective.
+    It is symmetric and positive definite. Where the history's D is not ρ̄'s, the term in A is off
+    by their ratio and the term in ∂ₜ is not; scaling by its root splits the difference. Every method is collective.
 
     Args:
         spacing: The μⱼ are rounded to its powers, so that few factorisations serve them all.
@@ -41,12 +44,14 @@ class Preconditioner:
     def apply(self, gradient: np.ndarray) -> np.ndarray:
         """P⁻¹ times [slice, unknown], with the Kₖ of the history last evaluated."""
         action, U = self._action, self._U
-        rows = self._mix(U, self._solve_shifted(self._mix(U.T, gradient)))
+        scaling = action.slowness**0.5
+        rows = self._mix(U.T, scaling * gradient)
+        rows = self._mix(U, self._solve_shifted(rows, Operator.transpose_solve))
         for k, K in enumerate(action.K):
             load = K.times(rows[k])
             self.doubts[k] = load @ rows[k]
             rows[k] = action.weights[k] * load
-        return self._mix(U, self._solve_shifted(self._mix(U.T, rows)))
+        return scaling * self._mix(U, self._solve_shifted(self._mix(U.T, rows), Operator.solve))
 
     def relax(self, final: np.ndarray) -> np.ndarray:
         """The slices of the linear relaxation from `final`, run backwards.
@@ -65,12 +70,14 @@ class Preconditioner:
         rows = self._mix(self._fit.T, slices)
         final = np.zeros(rows.shape[1])
         for j, shift in self._distinct_shifts:
-            final += shift * self._state.resolvent(shift).solve(rows[j])
+            final += shift * self._state.resolvent(shift).transpose_solve(rows[j])
         return self._state.mass.times(total(self._action.layout.time, final))
 
-    def _solve_shifted(self, rows: np.ndarray) -> np.ndarray:
+    def _solve_shifted(
+        self, rows: np.ndarray, solve: Callable[[Operator, np.ndarray], np.ndarray]
+    ) -> np.ndarray:
         for j, shift in enumerate(self._shifts[self._action.mine]):
-            rows[j] = self._state.resolvent(shift).solve(rows[j])
+            rows[j] = solve(self._state.resolvent(shift), rows[j])
         return rows
 
     @cached_property

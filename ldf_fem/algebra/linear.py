@@ -69,6 +69,8 @@ class Operator:
         return self._checked(self._apply(self._solver().solve, b))
 
     def transpose_solve(self, b: np.ndarray) -> np.ndarray:
+        if self._symmetric:
+            return self.solve(b)
         return self._checked(self._apply(self._solver().solveTranspose, b))
 
     def plus(self, factor: float, other: "Operator") -> "Operator":

@@ -1,5 +1,7 @@
 """A model in UFL on an abstract mesh. Its numbers are Constants: changing one compiles nothing."""
 
+from collections.abc import Callable
+
 import dolfinx
 import numpy as np
 import ufl
@@ -28,7 +30,6 @@ class Symbols:
     """
 
     def __init__(self, model: Model, dimension: int, order: int, degree: int) -> None:
-        self._model = model
         self.mesh = ufl.Mesh(element(dimension, order, (dimension,)))
         self.V = ufl.FunctionSpace(self.mesh, element(dimension, degree))
         points, weights = gauss_rule(dimension, quadrature_degree(dimension, degree))
@@ -38,11 +39,14 @@ class Symbols:
         self.E = self.constant(model.field or np.zeros(dimension))
 
         # High-degree polynomials overshoot the range, where a formula may mean nothing.
-        # Out there D stays level and σ follows its tangent.
+        # Out there D and σ follow their tangents.
         self._low, self._high = map(self.constant, inner_range(model))
-        self._slopes = [self.constant(_outward_slope(model, side)) for side in (0, 1)]
         self._rho = ufl.Coefficient(self.V)
         self._D, self._sigma = self._inside(model.D), self._inside(model.sigma)
+        self._sigma += self._beyond(model, model.mobility)
+        if model.D.variables:
+            change = self._beyond(model, model.diffusivity)
+            self._D += change * self._D / (self._D + 2 * abs(change) + 1e-150)  # stays positive
 
     def constant(self, value: object) -> Expr:
         """A Constant that `constants` will give this value."""
@@ -61,9 +65,7 @@ class Symbols:
         return ufl.replace(self._D, {self._rho: rho})
 
     def sigma(self, rho: Expr) -> Expr:
-        below, above = ufl.max_value(self._low - rho, 0), ufl.max_value(rho - self._high, 0)
-        inside = ufl.replace(self._sigma, {self._rho: rho})
-        return inside + self._slopes[0] * below + self._slopes[1] * above
+        return ufl.replace(self._sigma, {self._rho: rho})
 
     def mean_current(self, rho: Expr) -> Expr:
         return -self.D(rho) * ufl.grad(rho) + self.sigma(rho) * self.E / 2
@@ -72,17 +74,23 @@ class Symbols:
         clipped = ufl.min_value(ufl.max_value(self._rho, self._low), self._high)
         return formula.to_ufl({"rho": clipped}, self.constant)
 
+    def _beyond(self, model: Model, function: Callable[[np.ndarray], np.ndarray]) -> Expr:
+        below, above = (
+            ufl.max_value(self._low - self._rho, 0),
+            ufl.max_value(self._rho - self._high, 0),
+        )
+        slopes = [self.constant(_outward_slope(model, function, side)) for side in (0, 1)]
+        return slopes[0] * below + slopes[1] * above
 
-def _outward_slope(model: Model, side: int) -> float:
-    """How fast σ grows on leaving the range at its low (0) or high (1) end."""
+
+def _outward_slope(model: Model, function: Callable[[np.ndarray], np.ndarray], side: int) -> float:
+    """How fast a function grows on leaving the range at its low (0) or high (1) end."""
     end, other = inner_range(model)[side], model.range[1 - side]
     if not np.isfinite(model.range[side]):
         return 0.0
-    step = 1e-7 * (
-        other - end if np.isfinite(other) else np.sign(other) * (abs(model.range[side]) or 1)
-    )
-    at_end, inside = model.mobility(np.array([end, end + step]))
-    return float(np.nan_to_num((at_end - inside) / abs(step), posinf=0.0, neginf=0.0))
+    width = other - end if np.isfinite(other) else np.sign(other) * (abs(model.range[side]) or 1)
+    at_end, inside = function(np.array([end, end + 1e-7 * width]))
+    return float(np.nan_to_num((at_end - inside) / abs(1e-7 * width), posinf=0.0, neginf=0.0))
 
 
 def inner_range(model: Model) -> tuple[float, float]:

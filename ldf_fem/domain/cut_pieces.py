@@ -91,6 +91,7 @@ def find_jumps(rules: PieceRules, dimension: int, degree: int) -> Jumps:
 def cut_rules(
     pieces: Pieces,
     integrand: Integrand,
+    profile: Integrand,
     levels: np.ndarray,
     first: np.ndarray,
     degree: int,
@@ -101,6 +102,7 @@ def cut_rules(
     Args:
         pieces: Triangles or tetrahedra.
         integrand: What to integrate.
+        profile: Its component 0 alone.
         levels: [piece] a value that component 0 jumps across.
         first: [piece, corner] the corners on one side of the jump; equally many in each piece.
         degree: The degree of the Gauss rules.
@@ -117,7 +119,7 @@ def cut_rules(
     sides = np.arange(d + 1) < count, np.arange(d + 1) >= count
 
     feet = np.vstack([layout.nodes.feet, layout.checks.feet])
-    brackets = _surface(pieces, integrand, levels, feet, count, accuracy)
+    brackets = _surface(pieces, profile, levels, feet, count, accuracy)
     nodes, checks = np.split(brackets, [len(layout.nodes.feet)], axis=2)
     surface = nodes.mean(axis=0)
 

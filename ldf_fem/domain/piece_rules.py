@@ -16,6 +16,9 @@ from ldf_fem.domain.reference import barycentric, basis, gauss_rule, lagrange
 
 # Over all placements of a jump, a kink or a logarithm, the error stays below this many misfits.
 SAFETY = {1: 6.0, 2: 2.0, 3: 2.0}
+# A misfit far below the integrand's variation marks it as smooth, and then Gauss's rule, of twice
+# the degree, errs much less. The discount is limited, for a small jump can hide on a steep slope.
+_ROUGH, _SMOOTHEST = 3e-3, 0.03
 
 
 class Stencil(NamedTuple):
@@ -105,11 +108,15 @@ def mapped_rules(
     stretches = pieces.stretches(points) * jacobians
     densities = finite_part(values) * stretches
     misfits = densities[..., :count] - densities[..., count:] @ interpolation.T
+    errors = np.abs(misfits) @ weights
+    if pieces.mesh.dimension > 1:  # in 1d, splitting is cheap enough to do without this
+        stakes = np.ptp(densities, axis=2) * weights.sum()
+        errors *= np.clip(np.sqrt(errors / (_ROUGH * stakes + 1e-300)), _SMOOTHEST, 1)
     return PieceRules(
         points[:, :count],
         x[:, :count],
         stretches[:, :count] * weights,
         values[..., :count],
         values[..., count:],
-        SAFETY[pieces.mesh.dimension] * np.abs(misfits) @ weights,
+        SAFETY[pieces.mesh.dimension] * errors,
     )

@@ -47,6 +47,7 @@ def adapted_rule(
     *,
     degree: int,
     tolerance: float,
+    profile: Integrand | None = None,
     enclosure: Enclosure | None = None,
     floors: np.ndarray | float = 0.0,
     max_points: int = 3_000_000,
@@ -61,6 +62,7 @@ def adapted_rule(
         degree: The degree of the Gauss rules. With 2p + 4, the moments of component 0 against
             polynomials of degree p are as accurate as its integral.
         tolerance: The error allowed, relative to the integral of each component's magnitude.
+        profile: Component 0 alone, if that is cheaper; the searches for jumps need no more.
         enclosure: Maps cells and the low and high corners of boxes to lower and upper bounds of
             component 0, or to None. It finds features that fall between samples. Without it
             the cells are sampled densely instead.
@@ -80,9 +82,10 @@ def adapted_rule(
         return Rule(cells, nowhere, nowhere, np.empty(0), values, np.zeros(len(values)))
 
     roots = Pieces.whole(mesh, cells)
-    tiling = Tiling(roots, integrand, max(degree, _LOWEST_DEGREE), tolerance)
+    profile = profile or integrand
+    tiling = Tiling(roots, integrand, profile, max(degree, _LOWEST_DEGREE), tolerance)
     max_points += tiling.points_per_piece * len(cells)
-    findings = find_narrow_features(roots, integrand, enclosure) if enclosure else None
+    findings = find_narrow_features(roots, profile, enclosure) if enclosure else None
     if findings is None:
         _sample_densely(tiling, floors, max_points)
         findings = Findings(roots[:0], 0.0, 0.0)

@@ -25,7 +25,10 @@ class Tiling:
         masses: [component] the integral of each component's magnitude.
     """
 
-    def __init__(self, roots: Pieces, integrand: Integrand, degree: int, tolerance: float) -> None:
+    def __init__(
+        self, roots: Pieces, integrand: Integrand, profile: Integrand, degree: int, tolerance: float
+    ) -> None:
+        self.profile = profile
         self.integrand, self.degree, self.tolerance = integrand, degree, tolerance
         plain = stencil(roots.mesh.dimension, degree, probe_degree(degree))
         self.points_per_piece = len(plain.gauss)
@@ -90,7 +93,9 @@ class Tiling:
             for chunk in _chunks(cut, _CUTS_PER_CALL[d]):
                 accuracy = max(self.tolerance / 100, 1e-14)
                 levels, part = jumps.levels[chunk], pieces[chunk]
-                rules = cut_rules(part, self.integrand, levels, first[chunk], self.degree, accuracy)
+                rules = cut_rules(
+                    part, self.integrand, self.profile, levels, first[chunk], self.degree, accuracy
+                )
                 attempts = self._record(part, rules)
                 better = attempts["error"][:, 0] < records["error"][chunk, 0] / 2
                 records[chunk[better]] = attempts[better]

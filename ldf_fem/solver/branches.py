@@ -25,21 +25,23 @@ def distinct(level: Level, histories: list[Stationary]) -> list[Stationary]:
     return kept[:MOST_MINIMA]
 
 
-def explore(level: Level, known: list[Stationary], search: bool) -> list[Stationary]:
+def explore(
+    level: Level, known: list[Stationary], *, thorough: bool, search: bool
+) -> list[Stationary]:
     """The local minima that can be reached from stationary histories. Collective.
 
     Every one returned has its `curvature`. A saddle is returned only if no way down was found.
 
     Args:
+        thorough: Whether a saddle is possible at all.
         search: Also descend from starts that are far from each minimum.
     """
-    is_convex = level.action.state.model.is_convex
     pending, seen = list(known), list(known)
     minima: list[Stationary] = []
     saddles: list[Stationary] = []
     while pending and len(minima) + len(saddles) < _MOST_VISITS:
         history = pending.pop(int(np.argmin([waiting.phi for waiting in pending])))
-        curvature, direction = lowest_curvature(level, history.descent.x, not is_convex)
+        curvature, direction = lowest_curvature(level, history.descent.x, thorough)
         history.curvature = curvature
         is_minimum = curvature > -FLAT
         (minima if is_minimum else saddles).append(history)
@@ -47,7 +49,7 @@ def explore(level: Level, known: list[Stationary], search: bool) -> list[Station
             report(level.comm, f"  φ = {history.phi:.8g} is a saddle: leaving it both ways")
             starts = _along(level, history, direction, 0.1)
         elif search and len(minima) <= MOST_MINIMA // 2:
-            starts = _far_from(level, history, direction, len(seen) > 1 or curvature < SOFT / 2)
+            starts = _far_from(level, history, direction, len(seen) > 1 or curvature < SOFT)
         else:
             continue
         for start in starts:

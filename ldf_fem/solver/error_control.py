@@ -18,7 +18,7 @@ from ldf_fem.solver.planning import Plan, Planner
 _SHARES = {"space": 0.4, "time": 0.25, "horizon": 0.05, "floor": 0.1, "inset": 0.15}
 # A difference of two solves can vanish by luck; the indicators can't, but they overestimate.
 _TRUST_IN_INDICATORS = 0.1
-_HISTORY = 0.1  # the density's squared relative error, as a fraction of the tolerance
+_HISTORY = 0.3  # the density's squared relative error, as a fraction of the tolerance
 _LOWEST_FLOOR = 1e-6
 
 

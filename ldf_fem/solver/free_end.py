@@ -66,6 +66,9 @@ class FreeEnd(Unknowns):
         slices, eta = np.split(x, [np.prod(self.action.shape)])
         return slices.reshape(self.action.shape), self.action.layout.time.bcast(eta)
 
+    def as_gradient(self, slopes: np.ndarray) -> np.ndarray:
+        return self.from_remainder(slopes, np.zeros(slopes.shape[1]))
+
     def value(self, x: np.ndarray) -> float:
         history = self.history(x)
         return self._F + self.action.evaluate(*history, self.faint) if np.inf > self._F else np.nan
@@ -155,7 +158,7 @@ class FreeEnd(Unknowns):
         k, below, above, safe = self._k, -np.inf, np.inf, 0.0
         precision = 1e-14 * self._integral(abs(w)) * self.equilibrium.density_scale
         self._F, self._final = np.inf, 0 * eta
-        for _ in range(200):
+        for _ in range(80):
             self._rho = self._energy.density_at(k * w + potential, self._rho_bar)
             with np.errstate(all="ignore"):
                 miss = self._integral(w * (self._rho - self._rho_bar)) - self._excess
@@ -167,6 +170,8 @@ class FreeEnd(Unknowns):
             safe = k if np.isfinite(miss) else safe
             if not below < guess < above:
                 guess = (below + above) / 2 if np.isfinite(below + above) else (k + safe) / 2
+            if above - below < 1e-12 * abs(k):
+                return
             k = guess
         else:
             return

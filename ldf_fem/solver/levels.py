@@ -31,7 +31,7 @@ class Levels:
             self._quadrature = {1: 1e-11, 2: 1e-8, 3: 1e-5}[planner.workshop.domain.dimension]
         else:
             self._accuracy = min(1e-3 * tolerance, 1e-7)
-            self._quadrature = max(0.02 * tolerance, 1e-13)
+            self._quadrature = max(0.04 * tolerance, 1e-13)
 
     def on(self, plan: Plan) -> Level:
         """The level for a plan. Asking for another may drop it, so don't hold on to it."""

@@ -146,7 +146,7 @@ class Planner:
 def _defaults(dimension: int, cells: float, tolerance: float | None) -> tuple[int, int, int]:
     """The degree in space, that in time, and the number of intervals, to start with."""
     digits = round(-math.log10(tolerance or 1e-6), 2)
-    degree = {1: 6, 2: 4 if digits <= 5 else 5, 3: 2 if digits <= 3 else 3}[dimension]
+    degree = {1: 6, 2: 4 if digits <= 5 else 5, 3: 2 if digits <= 2 else 3}[dimension]
     while degree > 2 and node_estimate(cells, dimension, degree) > _START_NODES:
         degree -= 1
     if node_estimate(cells, dimension, degree) > 5 * _START_NODES:

@@ -7,7 +7,7 @@ from ldf_fem.algebra.linear import OPTIONS_PREFIX
 from ldf_fem.solver.level import Level
 from ldf_fem.solver.newton import Shell
 
-SOFT = 0.2  # near equilibrium the spectrum starts at about ½
+SOFT = 0.15  # near equilibrium the spectrum starts at about ½
 
 
 def lowest_curvature(level: Level, x: np.ndarray, thorough: bool) -> tuple[float, np.ndarray]:
@@ -22,40 +22,49 @@ def lowest_curvature(level: Level, x: np.ndarray, thorough: bool) -> tuple[float
     unknowns.value(x)
     unknowns.gradient()
     unknowns.linearise()
-    # Random at the nodes, so that the start shares no symmetry with the problem.
-    noise = np.random.default_rng(level.comm.rank).standard_normal(len(x))
-    start = unknowns.precondition(noise)
-    if not thorough:
-        return _ritz_pair(level, start, vectors=4, tolerance=np.inf)
-    value, vector = _ritz_pair(level, start, vectors=24, tolerance=0.03)
-    if value < SOFT:
-        value, vector = _ritz_pair(level, vector, vectors=24, tolerance=1e-4)
-    return value, vector
+    # White noise in space and time shares no symmetry with the problem, and favours slow modes.
+    action = level.action
+    noise = np.random.default_rng(level.comm.rank).standard_normal(action.shape)
+    volumes = np.abs(action.state.mass.matrix.getDiagonal().array)
+    start = unknowns.as_gradient(noise * np.sqrt(np.outer(action.weights, volumes)))
+    value, load = _ritz_pair(level, start, *((24, 0.03) if thorough else (4, 1e10)))
+    if thorough and value < SOFT:
+        value, load = _ritz_pair(level, load, 32, max(0.05 * abs(value), 1e-4))
+    return value, unknowns.precondition(load)
 
 
 def _ritz_pair(
     level: Level, start: np.ndarray, vectors: int, tolerance: float
 ) -> tuple[float, np.ndarray]:
+    """Lanczos's method on H P⁻¹, which is symmetric in the inner product P⁻¹.
+
+    Its value is thus a Rayleigh quotient: if that is negative, the Hessian is indefinite. SLEPc
+    applies B⁻¹A in the inner product B, so A and B are both P⁻¹, and "solving" multiplies by H.
+    """
     unknowns = level.unknowns
-    shell = Shell(lambda v: unknowns.precondition(unknowns.hessian_times(v)))
-    operator = shell.matrix(len(start), level.comm)
-    vector = operator.createVecRight()
+    inverse = Shell(unknowns.precondition).matrix(len(start), level.comm)
+    vector = inverse.createVecRight()
     vector.array[:] = start
     eps = SLEPc.EPS().create(level.comm)
     eps.setOptionsPrefix(OPTIONS_PREFIX)
-    eps.setOperators(operator)
-    eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
+    eps.setOperators(inverse, inverse)
+    eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+    eps.setPurify(False)
+    ksp = eps.getST().getKSP()
+    ksp.setType("preonly")
+    ksp.getPC().setType("python")
+    ksp.getPC().setPythonContext(Shell(unknowns.hessian_times))
     eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
     eps.setDimensions(1, vectors)
     eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
-    eps.setInitialSpace(vector)
-    for allowed in (min(tolerance, 1e10), 1e10):  # the second takes the best that there is
-        eps.setTolerances(allowed, 30)
+    for allowed in (tolerance, 1e10):  # the second takes the best that there is
+        eps.setInitialSpace(vector)
+        eps.setTolerances(allowed, 4)
         eps.setFromOptions()
         eps.solve()
         if eps.getConverged():
             break
     value = eps.getEigenpair(0, vector).real if eps.getConverged() else np.nan
     eps.destroy()
-    operator.destroy()
+    inverse.destroy()
     return value, vector.array.copy()

@@ -174,9 +174,9 @@ class Study:
         reachable = [
             max(a, 2 * e.irreducible, 1e-9 * e.total) for e, a in zip(errors, allowed, strict=True)
         ]
-        finer = refined(self._planner, plan, errors, reachable, max(tolerance, 1e-10))
+        finer = refined(self._planner, plan, errors, reachable, max(tolerance, 1e-6))
         # The history alone may take only a small part of the budget.
-        reason = self._planner.objection(finer, 1.0 if is_short else 0.1)
+        reason = self._planner.objection(finer, 1.0 if is_short else 0.05)
         if finer == plan:
             reason = _no_help(errors[0])
         return _Stage(plan, found, errors, plan if reason else finer, reason if is_short else None)
@@ -186,7 +186,7 @@ class Study:
 
     @property
     def _may_branch(self) -> bool:
-        return self._settings.search and not self._workshop.model.is_convex
+        return self._settings.search and not self._workshop.has_one_minimum
 
     def _descend(self, trajectory: Trajectory | None = None) -> list[Stationary]:
         """Minimise from each start; on a finer mesh if all run away, else by continuation."""
@@ -238,7 +238,8 @@ class Study:
 
     def _explore(self, found: list[Stationary], search: bool) -> list[Stationary]:
         search = search and self._may_branch and not self._is_negligible(found[0].phi)
-        found = explore(self._levels.on(self._plan), found, search)
+        thorough = not self._workshop.has_one_minimum
+        found = explore(self._levels.on(self._plan), found, thorough=thorough, search=search)
         self._starts = [history.remainder for history in found]
         return found
 

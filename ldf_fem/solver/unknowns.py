@@ -88,6 +88,10 @@ class Unknowns(ABC):
         return self.split(x)
 
     @abstractmethod
+    def as_gradient(self, slopes: np.ndarray) -> np.ndarray:
+        """Slopes with respect to the slices, as slopes with respect to the vector."""
+
+    @abstractmethod
     def ending(self, x: np.ndarray) -> Ending:
         """The end of the history last evaluated, which is `x`."""
 
@@ -140,10 +144,10 @@ class WholeHistory(Unknowns):
         return self._integrals.free_energy + self.action.evaluate(*self.history(x), self.faint)
 
     def gradient(self) -> np.ndarray:
-        return self._restrict(self.action.gradient()[0])
+        return self.as_gradient(self.action.gradient()[0])
 
     def hessian_times(self, direction: np.ndarray) -> np.ndarray:
-        return self._restrict(self.action.hessian_times(*self.split(direction))[0])
+        return self.as_gradient(self.action.hessian_times(*self.split(direction))[0])
 
     def precondition(self, gradient: np.ndarray) -> np.ndarray:
         return self._fit(self.preconditioner.apply(self._spread(gradient)))
@@ -156,8 +160,7 @@ class WholeHistory(Unknowns):
         """The slices of a vector."""
         return x.reshape(self.action.shape)
 
-    def _restrict(self, slopes: np.ndarray) -> np.ndarray:
-        """The transpose of `_expand`."""
+    def as_gradient(self, slopes: np.ndarray) -> np.ndarray:
         return slopes.ravel()
 
     def _fit(self, slices: np.ndarray) -> np.ndarray:
@@ -210,7 +213,7 @@ class Amplitudes(WholeHistory):
     def _expand(self, x: np.ndarray) -> np.ndarray:
         return self._amplitudes(x) @ self._basis
 
-    def _restrict(self, slopes: np.ndarray) -> np.ndarray:
+    def as_gradient(self, slopes: np.ndarray) -> np.ndarray:
         return self._held(self._dot(slopes, self._basis.T))
 
     def _fit(self, slices: np.ndarray) -> np.ndarray:

@@ -48,6 +48,7 @@ class FreeEnergy:
 
     def __init__(self, model: Model, reference: float) -> None:
         self._model = model
+        self._panels: dict[tuple[int, int], np.ndarray] = {}
         low, high = model.range
         bounds = [bound for bound in (low, high) if np.isfinite(bound)]
         self._laws = [self._power_law(bound, reference) for bound in bounds]
@@ -193,7 +194,12 @@ class FreeEnergy:
     def _edges(self, low: float, high: float) -> np.ndarray:
         """Panels that cover [low, high], halved until Gauss's and Lobatto's rules agree."""
         first, last = self._ladder.searchsorted(low), self._ladder.searchsorted(high, "right")
-        edges = [self._ladder[max(first - 1, 0) : last + 1]]
+        if (first, last) not in self._panels:
+            self._panels[first, last] = self._halved(self._ladder[max(first - 1, 0) : last + 1])
+        return self._panels[first, last]
+
+    def _halved(self, rungs: np.ndarray) -> np.ndarray:
+        edges, low, high = [rungs], rungs[0], rungs[-1]
         a, b = edges[0][:-1], edges[0][1:]
         before = np.full(a.size, np.inf)
         while a.size:

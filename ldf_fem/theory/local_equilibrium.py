@@ -1,5 +1,6 @@
 """Integrals of a profile about the steady state: its free energy F and its finite-element part."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
@@ -60,7 +61,7 @@ class LocalEquilibrium:
         mesh = state.nodes.mesh
         by_cell = state.nodal[state.nodes.of_cell]
         self.rho_bar = _ClippedField(mesh, state.nodes.degree, by_cell, state.model.range)
-        self.free_energy = free_energy_about(state)
+        self.free_energy = _free_energy(state.model, _middle(state))
         self.density_scale = float(np.abs(state.nodal).max())
         self.curvature = float(self.free_energy.curvature(_middle(state)))
         self.scale = float(mesh.volumes.sum() * self.curvature * self.density_scale**2)
@@ -104,6 +105,12 @@ class LocalEquilibrium:
             1e-22 * self.scale / mesh.volumes.sum(),
         ]
 
+        def profile(cells: np.ndarray, points: np.ndarray, x: np.ndarray) -> np.ndarray:
+            if not shape.follows_steady_state:
+                return shape.values(x, x[:, 0])
+            rho_bar = self.rho_bar.in_cells(cells, points)
+            return shape.values(x, rho_bar) - rho_bar
+
         def enclosure(cells: np.ndarray, low: np.ndarray, high: np.ndarray) -> Interval | None:
             if not shape.follows_steady_state:
                 return shape.bounds(low, high, (low[:, 0], low[:, 0]))
@@ -124,6 +131,7 @@ class LocalEquilibrium:
                 integrand,
                 degree=2 * degree + {1: 6, 2: 4, 3: 2}[mesh.dimension],
                 tolerance=tolerance,
+                profile=profile,
                 enclosure=enclosure,
                 floors=np.array(floors),
             )
@@ -178,9 +186,7 @@ class _ClippedField(Field):
         return np.clip(super().in_cells(cells, points), *self.bounds)
 
 
-def free_energy_about(state: SteadyState) -> FreeEnergy:
-    """The model's free energy, for densities like the steady state's."""
-    return FreeEnergy(state.model, _middle(state))
+_free_energy = functools.lru_cache(maxsize=16)(FreeEnergy)
 
 
 def _middle(state: SteadyState) -> float:
