@@ -27,7 +27,7 @@ from ldf_fem.profiles import Profile
 from ldf_fem.solver.goals import ModeSum, Observable
 from ldf_fem.solver.problem import TargetLike
 from ldf_fem.solver.settings import Discretization, Settings, whole_number
-from ldf_fem.system import System
+from ldf_fem.system import System, Workshop
 
 _SHAPES: dict[str, Callable[..., Domain]] = {
     "interval": shapes.interval,
@@ -79,7 +79,7 @@ class Case:
         digest = hashlib.sha256(json.dumps(statement).encode())
         # The mesh stands for whatever a .geo includes, and the contacts for the reservoirs' order.
         mesh = self.system.domain.mesh()
-        contacts = sorted(self.system.reservoirs.contacts(mesh).items())
+        contacts = sorted(Workshop.of(self.system).reservoirs.contacts(mesh).items())
         for array in (mesh.nodes.astype("f4"), *(facets for _, facets in contacts)):
             digest.update(array.tobytes())
         for content in list(self.inputs.values())[1:]:
