@@ -3,8 +3,9 @@
 import functools
 import pickle
 import sys
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from types import TracebackType
 
@@ -53,6 +54,7 @@ def abort_on_uncaught_error() -> None:
     def abort(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
         report(kind, error, trace)
         sys.stderr.flush()
+        time.sleep(0.5)  # for the launcher to pass the message on
         MPI.COMM_WORLD.Abort(1)
 
     sys.excepthook = abort
@@ -61,7 +63,7 @@ def abort_on_uncaught_error() -> None:
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Keep BLAS from competing with the other ranks, unless the user has set a thread count."""
-    with _thread_pools().limit(limits=None if USER_CHOSE_THREADS else 1):
+    with nullcontext() if USER_CHOSE_THREADS else _thread_pools().limit(limits=1):
         yield
 
 

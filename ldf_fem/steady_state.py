@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from scipy.integrate import cumulative_trapezoid
 
 from ldf_fem.algebra.assembly import Assembler
-from ldf_fem.algebra.compiler import FormSet
+from ldf_fem.algebra.compiler import Bound, Writer, bind
 from ldf_fem.algebra.linear import OPTIONS_PREFIX, Method, Operator, configure, reason_name
 from ldf_fem.algebra.symbols import Symbols, inner_range
 from ldf_fem.domain.space import Nodes, Space
@@ -49,13 +49,9 @@ class SteadyState:
             raise InputError("the reservoirs pin every node: take a finer mesh or a higher degree")
         self.space = Space(nodes, layout.space)
         self.method = Method.for_size(nodes.count, mesh.dimension, layout.space.size)
-        self.element_key = (model, mesh.dimension, mesh.order, nodes.degree)
 
-        symbols, rho, forms = _steady_forms(*self.element_key)
         self.function = dolfinx.fem.Function(self.space.V, name="rho_bar")
-        constants = symbols.constants(self.space)
-        self._field = constants[symbols.E]
-        self._forms = forms.bind(self.space, constants | {rho: self.function}, layout.world)
+        self._forms, self._field, _ = self.bind(_steady_forms)
         self.assembler = Assembler(self.space, self.is_pinned, self._forms["mass"])
 
         self._solve_without_field(held)
@@ -65,6 +61,10 @@ class SteadyState:
         self.mass = self.operator(self._forms["mass"])
         self.stiffness = self.operator(self._forms["stiffness"])
         self._resolvents: dict[float, Operator] = {}
+
+    def bind(self, write: Writer, *functions: dolfinx.fem.Function) -> Bound:
+        """The forms `write(symbols, rho_bar, *others)` on this space. Collective."""
+        return bind(write, self.model, self.space, [self.function, *functions], self.layout.world)
 
     def operator(self, form: dolfinx.fem.Form, symmetric: bool = True) -> Operator:
         """A bilinear form on the unknowns. Collective in space."""
@@ -168,19 +168,11 @@ class SteadyState:
         return None if reason > 0 or norm <= 10 * rounding else reason_name(PETSc.SNES, reason)
 
 
-@functools.lru_cache(maxsize=64)
-def _steady_forms(
-    model: Model, dimension: int, order: int, degree: int
-) -> tuple[Symbols, ufl.Coefficient, FormSet]:
-    symbols = Symbols(model, dimension, order, degree)
-    rho, u, v = (
-        ufl.Coefficient(symbols.V),
-        ufl.TrialFunction(symbols.V),
-        ufl.TestFunction(symbols.V),
-    )
+def _steady_forms(symbols: Symbols, rho: ufl.Coefficient) -> dict[str, ufl.Form]:
+    u, v = ufl.TrialFunction(symbols.V), ufl.TestFunction(symbols.V)
     dx, grad, dot = symbols.dx, ufl.grad, ufl.dot
     residual = -dot(symbols.mean_current(rho), grad(v)) * dx
-    forms = {
+    return {
         "residual": residual,
         "jacobian": ufl.derivative(residual, rho, u),
         "harmonic": dot(grad(rho), grad(v)) * dx,
@@ -188,4 +180,3 @@ def _steady_forms(
         "stiffness": symbols.D(rho) * dot(grad(u), grad(v)) * dx,
         "mass": u * v * dx,
     }
-    return symbols, rho, FormSet(forms)

@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterable
 import dolfinx
 import numpy as np
 from dolfinx.fem import assemble_scalar
+from mpi4py import MPI
 
-from ldf_fem.action.lagrangian import lagrangian
+from ldf_fem.action.lagrangian import slice_forms
 from ldf_fem.action.time_grid import TimeGrid
 from ldf_fem.algebra.linear import Operator
 from ldf_fem.algebra.symbols import inner_range
@@ -35,13 +36,10 @@ class Action:
         self.weights = grid.weights[self.mine]
         self.shape = (len(self.weights), assembler.size)
 
-        L = lagrangian(*state.element_key)
         fields = [dolfinx.fem.Function(state.space.V) for _ in range(3)]
         self._deviation, self._rate, self._psi = fields
-        data = L.symbols.constants(state.space)
-        data[L.floor].value = floor
-        data |= zip(L.fields, [state.function, *fields], strict=True)
-        self._forms = L.forms.bind(state.space, data, self.layout.world)
+        bound = state.bind(slice_forms, *fields)
+        self._forms, bound.floor.value = bound.forms, floor
 
         # L and its slopes vanish at ρ̄, but their discrete values don't quite. Subtracting them
         # makes resting at ρ̄ exactly free, however long the horizon and small the target.
@@ -50,6 +48,7 @@ class Action:
         self._rho_slope = assembler.vector(self._forms["L_rho"])
 
         self.slowness: np.ndarray | float = 1.0
+        self._final, self._value = np.full(assembler.size + 1, np.nan), np.nan
         self.K: list[Operator] = []
         self._mixed: list[Operator] = []
         self._curvature: list[Operator] = []
@@ -62,7 +61,10 @@ class Action:
         Args:
             faint: The history is so near ρ̄ that L's value would drown in rounding.
         """
-        self._slices = slices.copy()
+        is_known = np.array_equal(slices, self._slices) and np.array_equal(final, self._final)
+        if self.layout.world.allreduce(is_known, MPI.LAND):
+            return self._value
+        self._slices, self._final = slices.copy(), final.copy()
         if (model := self.state.model).D.variables:
             steady = self._assembler.restrict(self.state.nodal)
             at_rest, D = (
@@ -83,7 +85,8 @@ class Action:
                 self.psi[k] = np.nan
             self._energies[k] = source @ self.psi[k]
             self.running[k] = self._energies[k] / 2 + self._potential(slices[k], faint)
-        return self.layout.world.allreduce(float(self.weights @ self.running))
+        self._value = self.layout.world.allreduce(float(self.weights @ self.running))
+        return self._value
 
     def gradient(self) -> tuple[np.ndarray, np.ndarray]:
         """∂G/∂slices and ∂G/∂final at the history last evaluated: no adjoint is needed."""

@@ -13,15 +13,11 @@ J̄ being the steady current. The first term integrates to ∫ f(ρ_f) along any
 is minimised; its momentum ψ stays smooth even when the target jumps or misses the reservoirs.
 """
 
-import functools
-
 import ufl
 from ufl import derivative, dot, grad
 from ufl.core.expr import Expr
 
-from ldf_fem.algebra.compiler import FormSet
 from ldf_fem.algebra.symbols import Symbols
-from ldf_fem.models import Model
 
 
 def hamiltonian(model: Symbols, rho: Expr, p: Expr) -> Expr:
@@ -29,50 +25,35 @@ def hamiltonian(model: Symbols, rho: Expr, p: Expr) -> Expr:
     return dot(model.mean_current(rho), p) + model.sigma(rho) * dot(p, p) / 2
 
 
-class Lagrangian:
-    """The symbols of one slice, and the forms written in them.
+def slice_forms(
+    model: Symbols, rho_bar: Expr, deviation: Expr, rate: Expr, psi: Expr
+) -> dict[str, ufl.Form]:
+    """L less the total derivative, and its first and second variations."""
+    rho = rho_bar + deviation
+    sigma_bar = abs(model.sigma(rho_bar)) + 1e-150
+    p_bar = -2 * model.mean_current(rho_bar) / sigma_bar
 
-    Attributes:
-        fields: ρ̄, ρ − ρ̄, ρ̇ and ψ.
-    """
+    # In a void σ vanishes and ψ has no maximum. A floor under σ restores it, at a price that is
+    # assembled too, so that it can be taken back and counted among the errors.
+    padding = _padding(model.sigma(rho), model.floor * sigma_bar)
+    price = padding * dot(grad(psi), grad(psi)) / 2 * model.dx
 
-    def __init__(self, model: Symbols) -> None:
-        self.symbols = model
-        self.fields = rho_bar, deviation, rate, psi = [ufl.Coefficient(model.V) for _ in range(4)]
-        rho = rho_bar + deviation
-        sigma_bar = abs(model.sigma(rho_bar)) + 1e-150
-        p_bar = -2 * model.mean_current(rho_bar) / sigma_bar
+    L = (psi * rate - hamiltonian(model, rho, p_bar - grad(psi))) * model.dx - price
 
-        # In a void σ vanishes and ψ has no maximum. A floor under σ restores it, at a price
-        # that is assembled too, so that it can be taken back and counted as an error.
-        self.floor = model.constant(0.0)
-        padding = _padding(model.sigma(rho), self.floor * sigma_bar)
-        price = padding * dot(grad(psi), grad(psi)) / 2 * model.dx
-
-        L = (psi * rate - hamiltonian(model, rho, p_bar - grad(psi))) * model.dx - price
-
-        u, v = ufl.TrialFunction(model.V), ufl.TestFunction(model.V)
-        L_psi, L_rho = derivative(L, psi, v), derivative(L, deviation, v)
-        self.forms = FormSet(
-            {
-                "L": L,
-                "L_psi": L_psi,
-                "L_rho": L_rho,
-                "K": -derivative(L_psi, psi, u),
-                "L_psi_rho": derivative(L_psi, deviation, u),
-                "L_rho_rho": derivative(L_rho, deviation, u),
-                "price": price,
-            }
-        )
+    u, v = ufl.TrialFunction(model.V), ufl.TestFunction(model.V)
+    L_psi, L_rho = derivative(L, psi, v), derivative(L, deviation, v)
+    return {
+        "L": L,
+        "L_psi": L_psi,
+        "L_rho": L_rho,
+        "K": -derivative(L_psi, psi, u),
+        "L_psi_rho": derivative(L_psi, deviation, u),
+        "L_rho_rho": derivative(L_rho, deviation, u),
+        "price": price,
+    }
 
 
 def _padding(sigma: Expr, floor: Expr) -> Expr:
     """What lifts σ smoothly to at least floor/2; zero wherever σ is above the floor."""
     lifted = (floor + ufl.max_value(sigma, 0) ** 2 / floor) / 2
     return ufl.conditional(ufl.lt(sigma, floor), lifted - sigma, 0)
-
-
-@functools.lru_cache(maxsize=64)
-def lagrangian(model: Model, dimension: int, order: int, degree: int) -> Lagrangian:
-    """The Lagrangian for a model and a kind of element."""
-    return Lagrangian(Symbols(model, dimension, order, degree))

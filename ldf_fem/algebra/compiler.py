@@ -1,80 +1,149 @@
-"""Compiles UFL forms through a cache that survives killed and concurrent runs."""
+"""Compiles UFL forms through a cache that is quick to open, and survives killed runs."""
 
 import fcntl
 import functools
 import hashlib
+import importlib.util
+import inspect
+import json
 import shutil
-from collections.abc import Mapping
+import sys
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import dolfinx
 import ffcx.codegeneration.jit
 import ufl
 from dolfinx.fem.forms import CompiledForm
 from mpi4py import MPI
-from ufl.core.expr import Expr
 
+from ldf_fem.algebra.symbols import Symbols
 from ldf_fem.domain.space import Space
+from ldf_fem.models import Model
 from ldf_fem.parallel import shared_failure
 from ldf_fem.progress import report
+
+type Writer = Callable[..., dict[str, ufl.Form]]
 
 # Sums over basis functions vectorise only if they may be reordered.
 _FLAGS = ["-O2", "-g0", "-ftree-vectorize", "-fassociative-math"]
 _FLAGS += ["-fno-signed-zeros", "-fno-trapping-math"]
 
 
-class FormSet:
-    """Forms on an abstract mesh, compiled together and then bound to any mesh of that kind."""
+class Bound(NamedTuple):
+    """Forms ready to assemble, and the Constants in them that may be changed."""
 
-    def __init__(self, forms: Mapping[str, ufl.Form]) -> None:
-        self._forms = forms
-        self._compiled: dict[str, CompiledForm] = {}
-
-    def bind(
-        self, space: Space, data: Mapping[Expr, object], comm: MPI.Comm
-    ) -> dict[str, dolfinx.fem.Form]:
-        """The forms on `space`, given a Function or Constant for each symbol.
-
-        Collective on `comm`, which may be larger than the space's communicator.
-        """
-        # Rank 0 goes first, so that the others find its work where the cache is shared.
-        for turn in (comm.rank == 0, comm.rank > 0):
-            with shared_failure(comm):
-                if turn and not self._compiled:
-                    self._compiled = _compile(self._forms, comm)
-        return {
-            name: dolfinx.fem.create_form(
-                form, [space.V] * len(form.ufl_form.arguments()), space.mesh, {}, data, data
-            )
-            for name, form in self._compiled.items()
-        }
+    forms: dict[str, dolfinx.fem.Form]
+    field: dolfinx.fem.Constant
+    floor: dolfinx.fem.Constant
 
 
-def _compile(forms: Mapping[str, ufl.Form], comm: MPI.Comm) -> dict[str, CompiledForm]:
-    processor = _processor_features()
-    flags = [*_FLAGS, *(["-march=native"] if processor else [])]
-    content = "".join([processor, *flags, *(form.signature() for form in forms.values())])
-    cache = dolfinx.jit.get_options()["cache_dir"] / "ldf_fem"
-    folder = cache / hashlib.sha1(content.encode()).hexdigest()
-    cache.mkdir(parents=True, exist_ok=True)
+def bind(
+    write: Writer,
+    model: Model,
+    space: Space,
+    functions: Sequence[dolfinx.fem.Function],
+    comm: MPI.Comm,
+) -> Bound:
+    """The forms `write(symbols, *coefficients)`, with these Functions as the coefficients.
 
-    # FFCx's own lock is a file that outlives a killed process; this one dies with it.
-    with folder.with_suffix(".lock").open("a") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        if any(not source.with_suffix(".c.cached").exists() for source in folder.glob("*.c")):
-            shutil.rmtree(folder, ignore_errors=True)
-        if not folder.exists():
-            report(comm, "compiling forms (once for each kind of model and element)")
-        objects, module, code = ffcx.codegeneration.jit.compile_forms(
+    Collective on `comm`, which may be larger than the space's communicator.
+    """
+    mesh = space.nodes.mesh
+    module = _module(write, model, mesh.dimension, mesh.order, space.nodes.degree, len(functions))
+    # Rank 0 goes first, so that the others find its work where the cache is shared.
+    for turn in (comm.rank == 0, comm.rank > 0):
+        with shared_failure(comm):
+            if turn and not module.forms:
+                module.load(comm)
+    symbols = module.symbols
+    data = symbols.constants(space) | dict(zip(module.coefficients, functions, strict=True))
+    forms = {
+        name: dolfinx.fem.create_form(
+            form, [space.V] * form.ufcx_form.rank, space.mesh, {}, data, data
+        )
+        for name, form in module.forms.items()
+    }
+    return Bound(forms, data[symbols.E], data[symbols.floor])
+
+
+class _Module:
+    """One writer's forms for one kind of model and element, compiled together.
+
+    Writing and hashing the forms would take longer than a small solve. So the cache's key is the
+    source that writes them, and an index beside the library says what each form takes.
+    """
+
+    def __init__(
+        self, write: Writer, model: Model, dimension: int, order: int, degree: int, count: int
+    ) -> None:
+        self._write, self.symbols = write, Symbols(model, dimension, order, degree)
+        self.coefficients = [ufl.Coefficient(self.symbols.V) for _ in range(count)]
+        self._inputs = [*self.coefficients, *self.symbols.numbers]
+        self.forms: dict[str, CompiledForm] = {}
+
+    def load(self, comm: MPI.Comm) -> None:
+        sources = [_source(self._write), _source(Symbols), _source(_Module)]
+        parts = [self._write.__name__, self.symbols.signature(), _platform(), *sources]
+        cache = dolfinx.jit.get_options()["cache_dir"] / "ldf_fem"
+        folder = cache / hashlib.sha1("".join(parts).encode()).hexdigest()
+        if not (folder / "index.json").exists():
+            cache.mkdir(parents=True, exist_ok=True)
+            # FFCx's own lock is a file that outlives a killed process; this one dies with it.
+            with folder.with_suffix(".lock").open("a") as lock:
+                fcntl.flock(lock, fcntl.LOCK_EX)
+                if not (folder / "index.json").exists():
+                    report(comm, "compiling forms (once for each kind of model and element)")
+                    self._compile(folder)
+        self.forms = self._open(folder)
+
+    def _compile(self, folder: Path) -> None:
+        shutil.rmtree(folder, ignore_errors=True)
+        forms = self._write(self.symbols, *self.coefficients)
+        compiled, library, _ = ffcx.codegeneration.jit.compile_forms(
             list(forms.values()),
             options={"scalar_type": "float64"},
             cache_dir=folder,
-            cffi_extra_compile_args=flags,
+            cffi_extra_compile_args=[*_FLAGS, *["-march=native"] * bool(_processor_features())],
         )
-    return {
-        name: CompiledForm(form, compiled, module, code, dolfinx.default_scalar_type)
-        for (name, form), compiled in zip(forms.items(), objects, strict=True)
-    }
+        names = [name for name in dir(library.lib) if name.startswith("form_")]
+        by_signature = {getattr(library.lib, name).signature: name for name in names}
+        index: dict[str, Any] = {"library": Path(library.__file__).name, "forms": {}}
+        for (name, form), kernel in zip(forms.items(), compiled, strict=True):
+            inputs = [self._inputs.index(x) for x in (*form.coefficients(), *form.constants())]
+            index["forms"][name] = {"symbol": by_signature[kernel.signature], "inputs": inputs}
+        (folder / "index.part").write_text(json.dumps(index))
+        (folder / "index.part").replace(folder / "index.json")
+
+    def _open(self, folder: Path) -> dict[str, CompiledForm]:
+        index = json.loads((folder / "index.json").read_text())
+        path = folder / index["library"]
+        spec: Any = importlib.util.spec_from_file_location(path.name.partition(".")[0], path)
+        library = importlib.util.module_from_spec(spec)
+        forms = {}
+        for name, entry in index["forms"].items():
+            # DOLFINx reads nothing from the UFL form but which inputs it has.
+            inputs = (self._inputs[i] for i in entry["inputs"])
+            stand_in = sum((x[0] if x.ufl_shape else x for x in inputs), 1) * ufl.dx(
+                self.symbols.mesh
+            )
+            kernel = getattr(library.lib, entry["symbol"])
+            forms[name] = CompiledForm(stand_in, kernel, library, "", dolfinx.default_scalar_type)
+        return forms
+
+
+_module = functools.lru_cache(maxsize=128)(_Module)
+
+
+@functools.cache
+def _source(definition: Any) -> str:
+    return Path(inspect.getfile(definition)).read_text(encoding="utf-8")
+
+
+def _platform() -> str:
+    versions = (dolfinx.__version__, ffcx.__version__, ufl.__version__, sys.version)
+    return " ".join([*versions, _processor_features()])
 
 
 @functools.cache

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import dolfinx
 import numpy as np
 import ufl
+from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
 from ldf_fem.domain.reference import gauss_rule
@@ -27,6 +28,8 @@ class Symbols:
         V: The abstract function space.
         dx: The one measure of all forms, so that they agree on what is steady.
         E: The field.
+        floor: The least σ that the problem for ψ sees, as a fraction of σ(ρ̄).
+        numbers: Each Constant, with its value.
     """
 
     def __init__(self, model: Model, dimension: int, order: int, degree: int) -> None:
@@ -34,13 +37,15 @@ class Symbols:
         self.V = ufl.FunctionSpace(self.mesh, element(dimension, degree))
         points, weights = gauss_rule(dimension, quadrature_degree(dimension, degree))
         rule = {"quadrature_points": points, "quadrature_weights": weights}
+        self._rule = points.tobytes()
         self.dx = ufl.dx(self.mesh, metadata={"quadrature_rule": "custom", **rule})
-        self._numbers: dict[Expr, object] = {}
-        self.E = self.constant(model.field or np.zeros(dimension))
+        self.numbers: dict[Expr, ArrayLike] = {}
+        self.E = self._constant(model.field or np.zeros(dimension))
+        self.floor = self._constant(0.0)
 
         # High-degree polynomials overshoot the range, where a formula may mean nothing.
         # Out there D and σ follow their tangents.
-        self._low, self._high = map(self.constant, inner_range(model))
+        self._low, self._high = map(self._constant, inner_range(model))
         self._rho = ufl.Coefficient(self.V)
         self._D, self._sigma = self._inside(model.D), self._inside(model.sigma)
         self._sigma += self._beyond(model, model.mobility)
@@ -48,17 +53,23 @@ class Symbols:
             change = self._beyond(model, model.diffusivity)
             self._D += change * self._D / (self._D + 2 * abs(change) + 1e-150)  # stays positive
 
-    def constant(self, value: object) -> Expr:
-        """A Constant that `constants` will give this value."""
-        symbol = ufl.Constant(self.mesh, np.shape(value))  # type: ignore[call-overload]
-        self._numbers[symbol] = value
+    def signature(self) -> str:
+        """What tells these symbols from any others that would compile differently."""
+        scalars = [symbol for symbol in self.numbers if symbol is not self.E]
+        everything = ufl.as_vector([self._rho, self._D, self._sigma, *scalars])
+        return (ufl.dot(everything, everything) * ufl.dx(self.mesh)).signature() + self._rule.hex()
+
+    def _constant(self, value: ArrayLike) -> Expr:
+        # UFL sorts Constants by their counts as text, so those must not vary from run to run.
+        symbol = ufl.Constant(self.mesh, np.shape(value), 10**6 + len(self.numbers))
+        self.numbers[symbol] = value
         return symbol
 
     def constants(self, space: Space) -> dict[Expr, dolfinx.fem.Constant]:
-        """A DOLFINx Constant for each symbol made by `constant`."""
+        """A DOLFINx Constant for each of `numbers`."""
         return {
             symbol: dolfinx.fem.Constant(space.mesh, np.array(value, dtype=float))
-            for symbol, value in self._numbers.items()
+            for symbol, value in self.numbers.items()
         }
 
     def D(self, rho: Expr) -> Expr:
@@ -72,14 +83,14 @@ class Symbols:
 
     def _inside(self, formula: Formula) -> Expr:
         clipped = ufl.min_value(ufl.max_value(self._rho, self._low), self._high)
-        return formula.to_ufl({"rho": clipped}, self.constant)
+        return formula.to_ufl({"rho": clipped}, self._constant)
 
     def _beyond(self, model: Model, function: Callable[[np.ndarray], np.ndarray]) -> Expr:
         below, above = (
             ufl.max_value(self._low - self._rho, 0),
             ufl.max_value(self._rho - self._high, 0),
         )
-        slopes = [self.constant(_outward_slope(model, function, side)) for side in (0, 1)]
+        slopes = [self._constant(_outward_slope(model, function, side)) for side in (0, 1)]
         return slopes[0] * below + slopes[1] * above
 
 

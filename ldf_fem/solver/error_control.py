@@ -109,11 +109,15 @@ def _probe(
     safety: np.ndarray | float,
 ) -> Indicators | Runaway:
     """Indicators that sum to the error which a richer level reveals."""
-    probe = richer.settle(richer.descend(richer.start(found.remainder), least_steps=1))
+    start = richer.start(found.remainder)
+    if richer.action.state.nodes.mesh.dimension == 1:
+        probe = richer.settle(richer.descend(start, least_steps=1))
+    else:  # a Newton step only sharpens the estimate, and here it is dear
+        probe = richer.settle(richer.descend(start, accuracy=richer.tolerance / 100))
     if probe.descent.failure == RAN_AWAY:
         return indicators.steepest(richer, probe)
     local = localise(richer, probe)
-    change = abs(probe.phi - found.phi) + probe.descent.decrement
+    change = abs(probe.phi - found.phi) + 2 * probe.descent.decrement
     if probe.descent.failure:
         change = min(change + 100 * probe.descent.decrement, richer.unknowns.scale / 10)
     error = max(change, _TRUST_IN_INDICATORS * local.phi.sum())

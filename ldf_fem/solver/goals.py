@@ -9,6 +9,7 @@ from numbers import Real
 from typing import Protocol
 
 import numpy as np
+from mpi4py import MPI
 
 from ldf_fem.action.action import Action
 from ldf_fem.action.preconditioner import Preconditioner
@@ -104,7 +105,7 @@ class ProfileGoal:
 
     terms: tuple[tuple[float, Target], ...]
     basis: Basis | None = None
-    _integrals: weakref.WeakKeyDictionary[SteadyState, dict[float, Integrals]] = dataclasses.field(
+    _integrals: weakref.WeakKeyDictionary[SteadyState, Integrals] = dataclasses.field(
         default_factory=weakref.WeakKeyDictionary, init=False
     )
 
@@ -125,10 +126,14 @@ class ProfileGoal:
     ) -> Unknowns:
         equilibrium = LocalEquilibrium(action.state)
         shape = self.shape(equilibrium)
-        known = self._integrals.setdefault(action.state, {})
-        if tolerance not in known:
-            known[tolerance] = equilibrium.integrate(shape, tolerance)
-        parts = (action, preconditioner, equilibrium, shape, known[tolerance])
+        state, known = action.state, self._integrals
+        if state not in known:
+            alike = (known[other] for other in known if other.nodes.mesh is state.nodes.mesh)
+            like = next(alike, None)
+            if not state.layout.world.allreduce(like is not None, MPI.LAND):
+                like = None  # the collector may have been quicker on another rank
+            known[state] = equilibrium.integrate(shape, tolerance, like)
+        parts = (action, preconditioner, equilibrium, shape, known[state])
         if self.basis is None:
             return WholeHistory(*parts)
         return Amplitudes(*parts).restrict_to(self.basis.on(action.state), tolerance)

@@ -12,6 +12,8 @@ from ldf_fem.solver.newton import Descent, Watcher, minimise
 from ldf_fem.solver.series import Series
 from ldf_fem.solver.unknowns import Ending
 
+_FIXED_TOLERANCE = {1: 1e-10, 2: 1e-7, 3: 1e-4}  # for a discretisation given without one
+
 
 @dataclass
 class Stationary:
@@ -41,27 +43,24 @@ class Stationary:
 class Level:
     """A goal, posed on an action. Every method is collective.
 
-    Args:
-        accuracy: The relative error allowed to the optimiser.
-        quadrature: The relative error allowed to the integrals of the final profile.
+    Attributes:
+        tolerance: The relative error allowed in φ, of which the optimiser and the quadrature of
+            the final profile take small parts.
+        accuracy: The optimiser's part.
     """
 
     def __init__(
-        self,
-        action: Action,
-        preconditioner: Preconditioner,
-        goal: Goal,
-        accuracy: float,
-        quadrature: float,
+        self, action: Action, preconditioner: Preconditioner, goal: Goal, tolerance: float | None
     ) -> None:
-        self.action, self.goal, self.accuracy = action, goal, accuracy
-        self._preconditioner, self._quadrature = preconditioner, quadrature
-        self.unknowns = goal.unknowns(action, preconditioner, quadrature)
-        self.comm = action.layout.world
+        self.action, self._preconditioner, self.goal = action, preconditioner, goal
+        self._given, self.comm = tolerance, action.layout.world
+        self.tolerance = tolerance or _FIXED_TOLERANCE[action.state.nodes.mesh.dimension]
+        self.accuracy = min(1e-3 * tolerance, 1e-6) if tolerance else 1e-11
+        self.unknowns = goal.unknowns(action, preconditioner, max(0.04 * self.tolerance, 1e-13))
 
     def aimed_at(self, goal: Goal) -> "Level":
         """Another goal on the same action."""
-        return Level(self.action, self._preconditioner, goal, self.accuracy, self._quadrature)
+        return Level(self.action, self._preconditioner, goal, self._given)
 
     def start(self, remainder: Series | None) -> np.ndarray:
         """The vector for a remainder from any level; with none, the reversed relaxation."""

@@ -24,14 +24,8 @@ class Levels:
     goal: Goal
 
     def __init__(self, planner: Planner, tolerance: float | None) -> None:
-        self._planner = planner
+        self._planner, self._tolerance = planner, tolerance
         self._kept: dict[Plan, Level] = {}
-        if tolerance is None:
-            self._accuracy = 1e-11
-            self._quadrature = {1: 1e-11, 2: 1e-8, 3: 1e-5}[planner.workshop.domain.dimension]
-        else:
-            self._accuracy = min(1e-3 * tolerance, 1e-7)
-            self._quadrature = max(0.04 * tolerance, 1e-13)
 
     def on(self, plan: Plan) -> Level:
         """The level for a plan. Asking for another may drop it, so don't hold on to it."""
@@ -41,7 +35,7 @@ class Levels:
         if level is None:
             action = Action(self._planner.state(plan), plan.grid, plan.floor)
             preconditioner = Preconditioner(action, 2 if self._bytes(plan) < _KEPT_BYTES else 4)
-            level = Level(action, preconditioner, self.goal, self._accuracy, self._quadrature)
+            level = Level(action, preconditioner, self.goal, self._tolerance)
         self._kept[plan] = level if level.goal is self.goal else level.aimed_at(self.goal)
         return self._kept[plan]
 

@@ -27,7 +27,7 @@ def lowest_curvature(level: Level, x: np.ndarray, thorough: bool) -> tuple[float
     noise = np.random.default_rng(level.comm.rank).standard_normal(action.shape)
     volumes = np.abs(action.state.mass.matrix.getDiagonal().array)
     start = unknowns.as_gradient(noise * np.sqrt(np.outer(action.weights, volumes)))
-    value, load = _ritz_pair(level, start, *((24, 0.03) if thorough else (4, 1e10)))
+    value, load = _ritz_pair(level, start, *((24, 0.03) if thorough else (3, 1e10)))
     if thorough and value < SOFT:
         value, load = _ritz_pair(level, load, 32, max(0.05 * abs(value), 1e-4))
     return value, unknowns.precondition(load)

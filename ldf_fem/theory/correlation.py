@@ -1,18 +1,14 @@
 """The steady state's two-point correlation, C(x, y) = local(x) δ(x − y) + B(x, y)."""
 
-import functools
-
 import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ldf_fem.algebra.compiler import FormSet
 from ldf_fem.algebra.symbols import Symbols, inner_range
 from ldf_fem.domain.field import locate
 from ldf_fem.domain.refinement import refine
 from ldf_fem.errors import InputError
-from ldf_fem.models import Model
 from ldf_fem.parallel import Layout
 from ldf_fem.system import Workshop
 
@@ -37,9 +33,7 @@ class Correlation:
         while mesh_size is None and mesh.node_estimate(degree) < _NODES[dimension]:
             mesh = refine(mesh, mesh.diameters > mesh.diameters.max() / 1.5)
         self._state = state = workshop.steady_state(mesh, degree, Layout.split(workshop.comm, 1))
-        symbols, rho_bar, forms = _source_form(*state.element_key)
-        data = symbols.constants(state.space) | {rho_bar: state.function}
-        self._source = state.operator(forms.bind(state.space, data, workshop.comm)["source"])
+        self._source = state.operator(state.bind(_source_form).forms["source"])
 
         fastest = 100 * state.slowest_rate * (mesh.extent * degree / mesh.diameters.min()) ** 2
         count = int(np.log(fastest / state.slowest_rate) / np.log(_SHIFT_RATIO)) + 2
@@ -81,14 +75,9 @@ class Correlation:
         return nodes.sampler(*locate(nodes.mesh, x))
 
 
-@functools.lru_cache(maxsize=64)
-def _source_form(
-    model: Model, dimension: int, order: int, degree: int
-) -> tuple[Symbols, ufl.Coefficient, FormSet]:
-    symbols = Symbols(model, dimension, order, degree)
-    rho_bar = ufl.Coefficient(symbols.V)
+def _source_form(symbols: Symbols, rho_bar: ufl.Coefficient) -> dict[str, ufl.Form]:
     u, v, rho = ufl.TrialFunction(symbols.V), ufl.TestFunction(symbols.V), ufl.variable(rho_bar)
     drive = (
         ufl.diff(symbols.sigma(rho), rho) / (2 * symbols.D(rho_bar)) * symbols.mean_current(rho_bar)
     )
-    return symbols, rho_bar, FormSet({"source": ufl.dot(drive, ufl.grad(u * v)) * symbols.dx})
+    return {"source": ufl.dot(drive, ufl.grad(u * v)) * symbols.dx}

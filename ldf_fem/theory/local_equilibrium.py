@@ -1,5 +1,6 @@
 """Integrals of a profile about the steady state: its free energy F and its finite-element part."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -40,11 +41,13 @@ class Integrals:
         free_energy: F = ∫ f(ρ), which is φ in local equilibrium.
         deviation: [unknown] the L² projection of ρ − ρ̄.
         error: The effect on φ of the quadrature's error in both.
+        rule: This rank's part of the quadrature.
     """
 
     free_energy: float
     deviation: np.ndarray
     error: float
+    rule: Rule
 
 
 class LocalEquilibrium:
@@ -68,8 +71,12 @@ class LocalEquilibrium:
         # ρ̄ is only this good, so a profile written in terms of it may overshoot by as much.
         self._slack = np.abs(by_cell @ top_degree(mesh.dimension, state.nodes.degree).T).max(axis=1)
 
-    def integrate(self, shape: Shape, tolerance: float) -> Integrals:
-        """Integrate a profile, however rough, to a relative tolerance. Collective."""
+    def integrate(self, shape: Shape, tolerance: float, like: Integrals | None = None) -> Integrals:
+        """Integrate a profile, however rough, to a relative tolerance. Collective.
+
+        Args:
+            like: Its integrals about another ρ̄ on this mesh, whose rule then serves again.
+        """
 
         def integrand(cells: np.ndarray, points: np.ndarray, x: np.ndarray) -> np.ndarray:
             rho_bar = self.rho_bar.in_cells(cells, points)
@@ -81,7 +88,12 @@ class LocalEquilibrium:
             features = deviation if shape.follows_steady_state else rho
             return np.array([features, deviation, self.free_energy.density(rho, rho_bar)])
 
-        rule = self.rule(integrand, shape, tolerance)
+        if like is None:
+            rule = self.rule(integrand, shape, tolerance)
+        else:
+            with shared_failure(self._comm):
+                values = integrand(like.rule.cells, like.rule.points, like.rule.x)
+            rule = dataclasses.replace(like.rule, values=values)
         _, deviation, density = rule.values
         with shared_failure(self._comm):
             if np.isinf(rule.errors[2]):
@@ -93,7 +105,7 @@ class LocalEquilibrium:
         sums = [rule.weights @ density, rule.weights @ abs(deviation), *rule.errors[1:]]
         F, size, deviation_error, F_error = total(self._comm, np.array(sums))
         error = F_error + F * deviation_error / size if size else 0.0
-        return Integrals(F, self.project(rule, deviation), error)
+        return Integrals(F, self.project(rule, deviation), error, rule)
 
     def rule(self, integrand: Integrand, shape: Shape, tolerance: float) -> Rule:
         """This rank's part of a rule for three rows: `shape`, a deviation, and f. Collective."""

@@ -8,7 +8,8 @@ from numbers import Integral
 import dolfinx
 import numpy as np
 
-from ldf_fem.domain.adaptivity import CellIntegrals
+from ldf_fem.domain.adaptivity import CellIntegrals, top_degree
+from ldf_fem.domain.reference import basis, lagrange
 from ldf_fem.domain.refinement import refine
 from ldf_fem.domain.simplices import SimplexMesh
 from ldf_fem.errors import InputError
@@ -21,10 +22,12 @@ from ldf_fem.theory.local_equilibrium import LocalEquilibrium
 from ldf_fem.theory.spectrum import DEGENERATE, Spectrum, spectrum
 
 MOST_MODES = 200
-_MOST_NODES = {1: 100_000, 2: 200_000, 3: 60_000}
+_DEGREES = {1: 7, 2: 6, 3: 6}
+_MOST_NODES = {1: 100_000, 2: 200_000, 3: 30_000}  # over all the rounds, for a few modes
+_MOST_ROUNDS = 12
+_CAUTION = 10
 _FAMILIES: weakref.WeakKeyDictionary[Workshop, dict[int, "ModeFamily"]]
 _FAMILIES = weakref.WeakKeyDictionary()
-_DEGREES = {1: 7, 2: 6, 3: 4}
 
 
 class Modes:
@@ -69,10 +72,10 @@ class Modes:
         return self._state.space.function(self._state.assembler.nodal(unknowns), name)
 
 
-def dual_basis(state: SteadyState, basis: np.ndarray) -> np.ndarray:
+def dual_basis(state: SteadyState, functions: np.ndarray) -> np.ndarray:
     """[mode, unknown] the rows that give a function's amplitudes; the modes aren't orthogonal."""
-    loads = np.array([state.mass.times(row) for row in basis])
-    gram = state.assembler.dot(loads, basis.T)
+    loads = np.array([state.mass.times(row) for row in functions])
+    gram = state.assembler.dot(loads, functions.T)
     norms = np.sqrt(np.diag(gram))
     if not norms.all() or np.linalg.cond(gram / np.outer(norms, norms)) > 1e10:
         raise InputError("the basis is linearly dependent, at least on this mesh")
@@ -87,37 +90,55 @@ def resolve_modes(workshop: Workshop, count: int, tolerance: float) -> Modes:
         raise InputError("normal modes need a model without a field, which makes them complex")
     dimension, layout = workshop.domain.dimension, Layout.split(workshop.comm, 1)
     mesh, degree = workshop.first_mesh(tolerance), _DEGREES[dimension]
-    while degree > 2 and mesh.node_estimate(degree) > _MOST_NODES[dimension] / 8:
+    while degree > 2 and mesh.node_estimate(degree) > _MOST_NODES[dimension] / 4:
         degree -= 1
     while mesh.node_estimate(degree) < 10 * count + 30:
         mesh = refine(mesh, np.ones(len(mesh.cells), dtype=bool))
-    goal = min(tolerance, DEGENERATE / 10)
-    while True:
+    goal = max(0.9 * min(tolerance, DEGENERATE / 10), 1e-13)
+    nodes_left = _MOST_NODES[dimension] / max(1, count / 10) ** 0.5
+    for _ in range(_MOST_ROUNDS):
         resolved = spectrum(workshop.steady_state(mesh, degree, layout), count)
-        errors = _unresolved(resolved)
+        errors, nodes = _unresolved(resolved), resolved.state.nodes.count
         error = errors.sum() + 2 * mesh.geometry_error + 1e-12
-        nodes = resolved.state.nodes.count
         report(workshop.comm, f"modes on {nodes} nodes: relative error {error:.1e}")
-        if errors.sum() > max(0.9 * goal, 1e-13):
-            mesh = workshop.adapted(mesh, errors / goal)
-            if mesh.node_estimate(degree) <= _MOST_NODES[dimension]:
-                continue
-        return Modes(resolved, count, float(error), tolerance)
+        if errors.sum() <= goal:
+            break
+        mesh, nodes_left = workshop.adapted(mesh, errors / goal), nodes_left - nodes
+        if mesh.node_estimate(degree) > nodes_left:
+            break
+    return Modes(resolved, count, float(error), tolerance)
 
 
 def _unresolved(resolved: Spectrum) -> np.ndarray:
-    """For each cell, the greatest share of a mode's energy that lies in its top degree."""
+    """For each cell, the greatest share of a mode's energy that lies beyond the degree."""
     state = resolved.state
-    integrals, errors = CellIntegrals(state.space), np.zeros(len(state.nodes.mesh.cells))
-    modes = map(state.assembler.by_cell, [*resolved.densities, *resolved.momenta])
-    for mode in [*modes, state.nodal[state.nodes.of_cell[state.space.cells]]]:
-        top, mine = integrals.top(mode), state.space.cells
-        energy = integrals.gradient_product(mode, mode)
-        energy += integrals.product(mode, mode) / state.nodes.mesh.extent**2
-        whole = state.space.comm.allreduce(energy.sum()) or 1.0
-        errors[mine] = np.maximum(errors[mine], integrals.gradient_product(top, top) / whole)
-    # At a singularity, the next degrees would each take nearly as much again.
-    return state.nodes.degree / 2 * total(state.space.comm, errors)
+    mesh, degree, mine = state.nodes.mesh, state.nodes.degree, state.space.cells
+    integrals, top_two = CellIntegrals(state.space), _top_two_degrees(mesh.dimension, degree)
+
+    def energy(u: np.ndarray) -> np.ndarray:
+        return np.abs(integrals.gradient_product(u, u))
+
+    def whole(by_cell: np.ndarray) -> float:
+        return state.space.comm.allreduce(by_cell.sum()) or 1.0
+
+    # The modes feel ρ̄'s values, not its energy, which is infinite where two reservoirs meet.
+    steady, errors = state.nodal[state.nodes.of_cell[mine]], np.zeros(len(mesh.cells))
+    top = integrals.top(steady)
+    errors[mine] = integrals.product(top, top) / whole(integrals.product(steady, steady))
+    for mode in map(state.assembler.by_cell, [*resolved.densities, *resolved.momenta]):
+        top = energy(integrals.top(mode))
+        decay = top / np.maximum(energy(mode @ top_two.T), 1e-300)
+        # The next degree takes its share at that rate; at a singularity, so do many more.
+        beyond = top * np.minimum(_CAUTION * decay, degree / 2)
+        errors[mine] = np.maximum(errors[mine], beyond / whole(energy(mode)))
+    return total(state.space.comm, errors)
+
+
+def _top_two_degrees(dimension: int, degree: int) -> np.ndarray:
+    """The matrix from nodal values to the error of interpolating them at two degrees less."""
+    down = basis(degree, lagrange(dimension, degree - 1).points)
+    up = basis(degree - 1, lagrange(dimension, degree).points)
+    return top_degree(dimension, degree) + up @ top_degree(dimension, degree - 1) @ down
 
 
 def mode_family(workshop: Workshop, count: int) -> "ModeFamily":

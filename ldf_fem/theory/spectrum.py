@@ -1,8 +1,8 @@
 """The normal modes on one discretisation, by SLEPc, in a basis that no mesh or rank count moves."""
 
-import functools
 import itertools
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,11 +10,9 @@ import ufl
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from ldf_fem.algebra.compiler import FormSet
 from ldf_fem.algebra.linear import OPTIONS_PREFIX, Operator, configure, reason_name
 from ldf_fem.algebra.symbols import Symbols
 from ldf_fem.errors import InputError, SolverError
-from ldf_fem.models import Model
 from ldf_fem.steady_state import SteadyState
 
 DEGENERATE = 1e-4  # eigenvalues closer than this, relatively, form one cluster
@@ -45,12 +43,11 @@ def spectrum(state: SteadyState, count: int, clusters: Sequence[int] | None = No
         count: The least number of modes to find.
         clusters: Those of a well-resolved spectrum, since a coarse mesh splits degenerate modes.
     """
-    symbols, rho_bar, form_set = _mode_forms(*state.element_key)
-    data = symbols.constants(state.space) | {rho_bar: state.function}
-    forms = form_set.bind(state.space, data, state.layout.world)
+    forms = state.bind(_mode_forms).forms
     weight, noise = state.operator(forms["weight"]), state.operator(forms["noise"])
 
-    eigenvalues, momenta = _lowest(state, weight, count if clusters is None else sum(clusters))
+    with _eigensolver(state, state.laplacian, weight) as eps:
+        eigenvalues, momenta = _lowest(state, eps, count if clusters is None else sum(clusters))
     if clusters is None:
         clusters = _clusters(eigenvalues)
     eigenvalues, momenta = eigenvalues[: sum(clusters)], momenta[: sum(clusters)]
@@ -71,11 +68,14 @@ def spectrum(state: SteadyState, count: int, clusters: Sequence[int] | None = No
 def slow_patterns(state: SteadyState, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Up to `count` slow rates and [mode, unknown] shapes of plain diffusion. Collective."""
     count = min(count, np.count_nonzero(~state.is_pinned) - 3)
-    pairs = _eigenpairs(state, state.stiffness, state.mass, count, []) if count > 0 else []
+    if count < 1:
+        return np.array([]), np.array([])
+    with _eigensolver(state, state.stiffness, state.mass) as eps:
+        pairs = _eigenpairs(state, eps, count, [])
     return np.array([value for value, _ in pairs]), np.array([v.array for _, v in pairs])
 
 
-def _lowest(state: SteadyState, weight: Operator, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _lowest(state: SteadyState, eps: SLEPc.EPS, count: int) -> tuple[np.ndarray, np.ndarray]:
     """At least `count` eigenpairs, ascending, with no copy of a multiple eigenvalue left out."""
     unknowns = int(np.count_nonzero(~state.is_pinned))
     pairs: list[tuple[float, PETSc.Vec]] = []
@@ -84,15 +84,15 @@ def _lowest(state: SteadyState, weight: Operator, count: int) -> tuple[np.ndarra
             raise InputError(f"{count} modes need more than {unknowns} unknowns: refine the mesh")
         # A Krylov space holds one vector of each eigenspace, so search again beside those found.
         known = [vector for _, vector in pairs]
-        found = _eigenpairs(state, state.laplacian, weight, 1 if pairs else count, known)
+        found = _eigenpairs(state, eps, 1 if pairs else count, known)
         if pairs and found[0][0] > pairs[-1][0] * (1 + DEGENERATE):
             return np.array([value for value, _ in pairs]), np.array([v.array for _, v in pairs])
         pairs = sorted(pairs + found, key=lambda pair: pair[0])
 
 
-def _eigenpairs(
-    state: SteadyState, operator: Operator, weight: Operator, count: int, known: list[PETSc.Vec]
-) -> list[tuple[float, PETSc.Vec]]:
+@contextmanager
+def _eigensolver(state: SteadyState, operator: Operator, weight: Operator) -> Iterator[SLEPc.EPS]:
+    """SLEPc, set up for the lowest eigenvalues; all its searches share one factorisation."""
     eps = SLEPc.EPS().create(state.space.comm)
     eps.setOptionsPrefix(OPTIONS_PREFIX)
     # In units of the slowest rate and of the matrices' size, for SLEPc's absolute thresholds.
@@ -102,12 +102,20 @@ def _eigenpairs(
     mass.scale(1 / size)
     eps.setOperators(stiffness, mass)
     eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-    eps.setDimensions(count)
     eps.setTarget(0.0)
     eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
     eps.setTolerances(1e-11)
     eps.getST().setType(SLEPc.ST.Type.SINVERT)
     configure(eps.getST().getKSP(), state.method, symmetric=True)
+    yield eps
+    eps.destroy()
+
+
+def _eigenpairs(
+    state: SteadyState, eps: SLEPc.EPS, count: int, known: list[PETSc.Vec]
+) -> list[tuple[float, PETSc.Vec]]:
+    mass = state.mass.matrix
+    eps.setDimensions(count)
     if known:
         eps.setDeflationSpace(known)
         start = mass.createVecRight()
@@ -120,9 +128,7 @@ def _eigenpairs(
         reason = reason_name(SLEPc.EPS, eps.getConvergedReason())
         raise SolverError(f"SLEPc found {eps.getConverged()} of {count} modes: {reason}")
     vectors = [mass.createVecRight() for _ in range(count)]
-    pairs = [(eps.getEigenpair(i, v).real * state.slowest_rate, v) for i, v in enumerate(vectors)]
-    eps.destroy()
-    return pairs
+    return [(eps.getEigenpair(i, v).real * state.slowest_rate, v) for i, v in enumerate(vectors)]
 
 
 def _clusters(eigenvalues: np.ndarray) -> tuple[int, ...]:
@@ -159,15 +165,9 @@ def _monomials(x: np.ndarray) -> Iterator[np.ndarray]:
             yield np.prod(x ** np.bincount(axes, minlength=x.shape[1]).astype(int), axis=1)
 
 
-@functools.lru_cache(maxsize=64)
-def _mode_forms(
-    model: Model, dimension: int, order: int, degree: int
-) -> tuple[Symbols, ufl.Coefficient, FormSet]:
-    symbols = Symbols(model, dimension, order, degree)
-    rho_bar = ufl.Coefficient(symbols.V)
+def _mode_forms(symbols: Symbols, rho_bar: ufl.Coefficient) -> dict[str, ufl.Form]:
     u, v = ufl.TrialFunction(symbols.V), ufl.TestFunction(symbols.V)
-    forms = {
+    return {
         "weight": u * v / symbols.D(rho_bar) * symbols.dx,
         "noise": symbols.sigma(rho_bar) * ufl.dot(ufl.grad(u), ufl.grad(v)) * symbols.dx,
     }
-    return symbols, rho_bar, FormSet(forms)
