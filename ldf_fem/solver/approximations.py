@@ -1,6 +1,7 @@
 """φ in local equilibrium, and in the Gaussian approximation, each to a tolerance."""
 
 import dataclasses
+import math
 
 import numpy as np
 
@@ -10,12 +11,16 @@ from ldf_fem.parallel import Layout, total
 from ldf_fem.solver.goals import ProfileGoal
 from ldf_fem.solver.problem import Problem
 from ldf_fem.solver.settings import Settings
+from ldf_fem.solver.solution import Summary
 from ldf_fem.solver.study import Study
 from ldf_fem.steady_state import SteadyState
 from ldf_fem.theory.local_equilibrium import LocalEquilibrium
 
 _DEGREES = {1: 6, 2: 5, 3: 3}
 _MOST_NODES = 400_000
+_MOST_ROUNDS = 15
+_MOST_RESCALINGS = 5
+_FIXED_ACCURACY = 1e-6  # what the limit ε → 0 aims for on a fixed discretisation
 
 
 def local_equilibrium(problem: Problem, tolerance: float) -> float:
@@ -27,7 +32,9 @@ def local_equilibrium(problem: Problem, tolerance: float) -> float:
     mesh = problem.mesh or workshop.first_mesh(tolerance)
     while degree > 1 and mesh.node_estimate(degree) > _MOST_NODES / 20:
         degree -= 1
-    while mesh.node_estimate(degree + 1) < _MOST_NODES:
+    for _ in range(_MOST_ROUNDS):
+        if mesh.node_estimate(degree + 1) > _MOST_NODES:
+            break
         pair = [
             LocalEquilibrium(workshop.steady_state(mesh, p, layout)) for p in (degree, degree + 1)
         ]
@@ -48,20 +55,37 @@ def local_equilibrium(problem: Problem, tolerance: float) -> float:
 
 def gaussian(problem: Problem, settings: Settings) -> float:
     """½ δρ·C⁻¹δρ, as the limit of φ/ε² for a target shrunk by ε. Collective."""
-    shrink = max(0.01 * (settings.tolerance or 0), 1e-6)
     study = Study(problem.workshop, dataclasses.replace(settings, search=False), mesh=problem.mesh)
+    tolerance = settings.tolerance or _FIXED_ACCURACY
+    shrink = 0.1 * math.sqrt(tolerance)
+    for _ in range(_MOST_RESCALINGS):
+        far, near = (_solved(study, problem, s) for s in (shrink, shrink / 2))
+        if (near.error_estimate or 0) > tolerance * near.phi and shrink < 1:
+            shrink = min(1000 * shrink, 1)  # the solver took so small a target for ρ̄ itself
+        elif abs(4 * near.phi - far.phi) > 0.1 * math.sqrt(tolerance) * far.phi and shrink < 1:
+            shrink /= 30
+        else:
+            return (8 * near.phi - far.phi) / shrink**2  # without φ's cubic term
+    raise SolverError("φ is not quadratic in this target's amplitude, however small that is")
+
+
+def _solved(study: Study, problem: Problem, shrink: float) -> Summary:
     summary = study.step(problem.goal.partway(shrink))
     if not summary.converged:
         raise SolverError(f"the Gaussian approximation did not converge: {summary.reason}")
-    return summary.phi / shrink**2
+    return summary
 
 
 def _unresolved(state: SteadyState) -> np.ndarray:
     """For each cell, the share of ρ̄'s gradient energy that lies in its top degree."""
-    cells, errors = CellIntegrals(state.space), np.zeros((2, len(state.nodes.mesh.cells)))
+    cells, energies = CellIntegrals(state.space), np.zeros((3, len(state.nodes.mesh.cells)))
     steady = state.nodal[state.nodes.of_cell[state.space.cells]]
+    influence = state.stiffness.solve(state.mass.times(np.ones(state.assembler.size)))
+    fields = cells.top(steady), steady, state.assembler.by_cell(influence)
+    energies[:, state.space.cells] = [cells.gradient_product(u, u) for u in fields]
     floor = 1e-12 * cells.product(steady, steady) / state.nodes.mesh.extent**2
-    errors[0, state.space.cells] = cells.gradient_product(cells.top(steady), cells.top(steady))
-    errors[1, state.space.cells] = cells.gradient_product(steady, steady) + floor
-    top, whole = np.abs(total(state.space.comm, errors))
-    return top / (whole.sum() or 1.0)
+    energies[1, state.space.cells] += floor
+    top, whole, felt = np.abs(total(state.space.comm, energies))
+    shares = top / (whole.sum() or 1.0)
+    # Where two reservoirs meet, the share never falls, but its influence on an integral does.
+    return np.minimum(shares, np.sqrt(shares * felt / felt.sum()))

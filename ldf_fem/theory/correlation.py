@@ -6,13 +6,16 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ldf_fem.algebra.symbols import Symbols, inner_range
+from ldf_fem.domain.domain import Domain
 from ldf_fem.domain.field import locate
 from ldf_fem.domain.refinement import refine
+from ldf_fem.domain.simplices import SimplexMesh, node_estimate
 from ldf_fem.errors import InputError
 from ldf_fem.parallel import Layout
 from ldf_fem.system import Workshop
 
 _NODES = {1: 3_000, 2: 8_000, 3: 4_000}
+_MOST_NODES = {1: 100_000, 2: 100_000, 3: 40_000}  # some twenty factorisations are kept
 _DEGREES = {1: 2, 2: 3, 3: 2}
 _SHIFT_RATIO = 2.5
 
@@ -28,10 +31,7 @@ class Correlation:
     """
 
     def __init__(self, workshop: Workshop, mesh_size: float | None) -> None:
-        dimension = workshop.domain.dimension
-        mesh, degree = workshop.domain.mesh(mesh_size), _DEGREES[dimension]
-        while mesh_size is None and mesh.node_estimate(degree) < _NODES[dimension]:
-            mesh = refine(mesh, mesh.diameters > mesh.diameters.max() / 1.5)
+        mesh, degree = _discretisation(workshop.domain, mesh_size)
         self._state = state = workshop.steady_state(mesh, degree, Layout.split(workshop.comm, 1))
         self._source = state.operator(state.bind(_source_form).forms["source"])
 
@@ -60,11 +60,8 @@ class Correlation:
             load = load - 2 * shift * mass.times(responses[-1])
         column = np.zeros_like(load)
         for shift, resolvent in reversed(stages):
-            column += (
-                2
-                * shift
-                * resolvent.solve(self._source.times(responses.pop()) - mass.times(column))
-            )
+            residual = self._source.times(responses.pop()) - mass.times(column)
+            column += 2 * shift * resolvent.solve(residual)
         return column
 
     def _sampler(self, points: ArrayLike) -> sparse.csr_array:
@@ -73,6 +70,24 @@ class Correlation:
         if x.shape[1:] != (nodes.mesh.dimension,) or not np.isfinite(x).all():
             raise InputError(f"expected finite points of shape (n, {nodes.mesh.dimension})")
         return nodes.sampler(*locate(nodes.mesh, x))
+
+
+def _discretisation(domain: Domain, mesh_size: float | None) -> tuple[SimplexMesh, int]:
+    """The mesh and the degree; too fine a mesh is refused before it is made."""
+    dimension, most = domain.dimension, _MOST_NODES[domain.dimension]
+    cells = len(domain.mesh().cells) if mesh_size is None else domain.cell_estimate(mesh_size)
+    degree = _DEGREES[dimension]
+    while (nodes := node_estimate(cells, dimension, degree)) > most:
+        if degree == 1 or mesh_size is not None:
+            raise InputError(
+                f"the correlation would need {nodes:.3g} nodes, and can take {most} in "
+                f"{dimension}d: choose a larger mesh_size or a coarser mesh"
+            )
+        degree -= 1
+    mesh = domain.mesh(mesh_size)
+    while mesh_size is None and mesh.node_estimate(degree) < _NODES[dimension]:
+        mesh = refine(mesh, mesh.diameters > mesh.diameters.max() / 1.5)
+    return mesh, degree
 
 
 def _source_form(symbols: Symbols, rho_bar: ufl.Coefficient) -> dict[str, ufl.Form]:
