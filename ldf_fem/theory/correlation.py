@@ -65,10 +65,15 @@ class Correlation:
         return column
 
     def _sampler(self, points: ArrayLike) -> sparse.csr_array:
-        nodes, x = self._state.nodes, np.asarray(points, dtype=float)
+        nodes = self._state.nodes
+        refusal = InputError(f"expected finite points of shape (n, {nodes.mesh.dimension})")
+        try:
+            x = np.asarray(points, dtype=float)
+        except (TypeError, ValueError):
+            raise refusal from None
         x = x.reshape(-1, 1) if nodes.mesh.dimension == 1 and x.ndim < 2 else np.atleast_2d(x)
-        if x.shape[1:] != (nodes.mesh.dimension,) or not np.isfinite(x).all():
-            raise InputError(f"expected finite points of shape (n, {nodes.mesh.dimension})")
+        if x.shape[1:] != (nodes.mesh.dimension,) or not x.size or not np.isfinite(x).all():
+            raise refusal
         return nodes.sampler(*locate(nodes.mesh, x))
 
 
