@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from types import TracebackType
+from typing import cast
 
 import numpy as np
 from mpi4py import MPI
@@ -111,7 +112,7 @@ class Layout:
         if time_ranks < 1 or world.size % time_ranks:
             raise InputError(f"time_ranks = {time_ranks} must divide the {world.size} rank(s)")
         # Kept on the communicator, because MPI can make only a few thousand of them.
-        layouts = world.Get_attr(_LAYOUTS) or {}
+        layouts = cast(dict[int, Layout], world.Get_attr(_LAYOUTS) or {})
         if time_ranks not in layouts:
             group, member = divmod(world.rank, world.size // time_ranks)
             layouts[time_ranks] = Layout(world, world.Split(member), world.Split(group))
@@ -133,11 +134,11 @@ class Layout:
 
         blocks = np.concatenate([block.ravel() for block in np.split(rows, cuts[1:-1], axis=1)])
         columns = np.empty((matrix.shape[1], width))
-        comm.Alltoallv((blocks, len(rows) * widths), (columns, heights_in * width))
+        comm.Alltoallv([blocks, len(rows) * widths], [columns, heights_in * width])
 
         height = heights_out[comm.rank]
         blocks = np.empty(height * rows.shape[1])
-        comm.Alltoallv((matrix @ columns, heights_out * width), (blocks, height * widths))
+        comm.Alltoallv([matrix @ columns, heights_out * width], [blocks, height * widths])
         pieces = zip(np.split(blocks, height * cuts[1:-1]), widths, strict=True)
         return np.hstack([piece.reshape(height, n) for piece, n in pieces])
 

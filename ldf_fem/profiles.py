@@ -45,7 +45,7 @@ class Profile:
             return parse("given", self._callables)
         if isinstance(source, bool) or not isinstance(source, str | Real):
             raise InputError(f"expected a number, a formula or a function of x, not {source!r}")
-        return parse(source, variables)
+        return parse(source if isinstance(source, str) else float(source), variables)
 
     def _name_function(self, function: Expr, component: tuple[int, ...]) -> str:
         if not isinstance(function, dolfinx.fem.Function):

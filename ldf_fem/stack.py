@@ -3,7 +3,7 @@
 import importlib.util
 import os
 
-_WAYS_TO_GET_DOLFINX = """ldf_fem needs DOLFINx 0.11 with real scalars, petsc4py and slepc4py. Either
+_WAYS_TO_GET_DOLFINX = """ldf_fem needs DOLFINx 0.11 (real scalars), petsc4py and slepc4py. Either
   - on Linux x86-64, install the extra: pip install ".[binary]" in the ldf_fem checkout; or
   - use conda: conda env create -f environment.yml; or
   - work in the container dolfinx/dolfinx:v0.11.0 (see docker/)."""

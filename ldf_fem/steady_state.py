@@ -1,7 +1,9 @@
 """The steady state ρ̄ on one mesh and degree, with the operators that act about it."""
 
 import functools
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import dolfinx
 import numpy as np
@@ -110,7 +112,8 @@ class SteadyState:
         if low == high:
             self.function.x.array[:] = low
             return
-        to_potential = to_density = np.asarray
+        to_potential: Callable[..., Any] = np.asarray
+        to_density = to_potential
         if self.model.D.variables:
             densities = np.linspace(low, high, 2001)
             D = self.model.diffusivity(np.clip(densities, *inner_range(self.model)))

@@ -1,14 +1,10 @@
-import runpy
-from pathlib import Path
-
+import baseline
 import numpy as np
 import pytest
 
-BASELINE = runpy.run_path(str(Path(__file__).parents[1] / "benchmarks" / "baseline.py"))
-
 
 def test_the_gradient_is_exact():
-    scheme = BASELINE["Scheme"](cells=6, steps=5)
+    scheme = baseline.Scheme(cells=6, steps=5)
     history = scheme.reversed_relaxation()
     change = 1e-6 * np.random.default_rng(0).standard_normal(history.shape)
     difference = scheme.action(history + change)[0] - scheme.action(history - change)[0]
@@ -16,5 +12,5 @@ def test_the_gradient_is_exact():
 
 
 def test_a_coarse_grid_falls_short_by_its_known_error():
-    phi, _, _ = BASELINE["run"](cells=16, steps=30, accuracy=1e-4)
+    phi, _, _ = baseline.run(cells=16, steps=30, accuracy=1e-4)
     assert 1 - phi / 0.04654576 == pytest.approx(1.2e-3, abs=1e-4)

@@ -18,7 +18,9 @@ class Preconditioner:
         P⁻¹ = U · S⁻¹ · UᵀW blockdiag(Kₖ) U · S⁻ᵀ · Uᵀ.
 
     It is symmetric and positive definite. Where the history's D is not ρ̄'s, the term in A is off
-    by their ratio and the term in ∂ₜ is not; scaling by its root splits the difference. Every method is collective.
+    by their ratio and the term in ∂ₜ is not; scaling by its root splits the difference.
+
+    Every method is collective.
 
     Args:
         spacing: The μⱼ are rounded to its powers, so that few factorisations serve them all.

@@ -31,8 +31,9 @@ class Assembler:
     def _number(self, dofs: np.ndarray) -> None:
         self._dofs, self.size = dofs, len(dofs)
         self.node_of_unknown = self.space.node_of_dof[dofs]
+        first = sum(self.comm.allgather(self.size)[: self.comm.rank])
         self._work.array[:] = -1
-        self._work.array[dofs] = (self.comm.exscan(self.size) or 0) + np.arange(self.size)
+        self._work.array[dofs] = first + np.arange(self.size)
         self._work.scatter_forward()
         self._index_of_dof = self._work.array.astype(PETSc.IntType)
 

@@ -62,7 +62,7 @@ def largest(errors: np.ndarray) -> np.ndarray:
     ascending = np.sort(errors)
     spared = np.cumsum(ascending) <= max(0.5, 0.03 * errors.sum())
     # A little below the cut, so that rounding doesn't part cells that symmetry makes equal.
-    return errors >= 0.999 * ascending[min(spared.sum(), len(errors) - 1)]
+    return errors >= 0.999 * ascending[min(int(spared.sum()), len(errors) - 1)]
 
 
 def adapted(mesh: SimplexMesh, errors: np.ndarray) -> SimplexMesh:

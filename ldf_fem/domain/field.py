@@ -38,7 +38,8 @@ def locate(mesh: SimplexMesh, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     depths = np.full(len(x), -np.inf)
     pending, tried, reach = np.arange(len(x)), 0, 2
     while len(pending) and tried < len(mesh.cells):
-        ranks = list(range(tried + 1, min(reach, len(mesh.cells)) + 1))
+        # From the nearest again, since ties come in another order when more are asked for.
+        ranks = list(range(1, min(reach, len(mesh.cells)) + 1))
         for batch in np.array_split(pending, 1 + len(pending) * len(ranks) // _PAIRS_AT_ONCE):
             candidates = tree.query(x[batch], ranks)[1].ravel()
             pulled = _pull_back(mesh, candidates, np.repeat(x[batch], len(ranks), axis=0))

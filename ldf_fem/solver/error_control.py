@@ -29,6 +29,7 @@ class Errors:
     sources: dict[str, float]
     cells: Indicators
     intervals: Indicators
+    ran_away: bool
 
     @property
     def total(self) -> float:
@@ -57,18 +58,14 @@ def estimate(plan: Plan, levels: Levels, found: list[Stationary]) -> list[Errors
     time = [_probe(levels.on(in_time), h, indicators.by_interval, lateness) for h in found]
 
     errors = []
-    for history, rest, *probes in zip(found, own, space, time, strict=True):
-        cells, intervals = probes
-        for runaway in (probe for probe in probes if isinstance(probe, Runaway)):
+    for history, rest, cells, intervals in zip(found, own, space, time, strict=True):
+        runaways = [probe for probe in (cells, intervals) if isinstance(probe, Runaway)]
+        if isinstance(cells, Runaway) or isinstance(intervals, Runaway):
             doubt = abs(history.phi) + history.ending.free_energy
-            cells, intervals = (
-                Indicators(doubt * steep / steep.sum(), 0 * steep) for steep in runaway
-            )
-        assert isinstance(cells, Indicators) and isinstance(intervals, Indicators)
-        sources = {"space": cells.phi.sum(), "time": intervals.phi.sum()} | rest
-        errors.append(
-            Errors(sources | {"inset": _inset_error(plan, levels, history)}, cells, intervals)
-        )
+            cells, intervals = (Indicators(doubt * s / s.sum(), 0 * s) for s in runaways[0])
+        sources = {"space": cells.phi.sum(), "time": intervals.phi.sum(), **rest}
+        sources["inset"] = _inset_error(plan, levels, history)
+        errors.append(Errors(sources, cells, intervals, bool(runaways)))
     return errors
 
 
@@ -147,9 +144,15 @@ def refined(
         return max((e.sources[source] / (_SHARES[source] * a) for e, a in short), default=0)
 
     cells, intervals = demand("space", lambda e: e.cells), demand("time", lambda e: e.intervals)
-    base, finer = plan.base, plan
+    base, finer = (
+        plan.base,
+        replace(plan, is_steep=plan.is_steep or any(e.ran_away for e in errors)),
+    )
     if intervals.any():
         finer = replace(finer, grid=finer.grid.split(largest(intervals)))
+        # The last moments are singular, so that one cut gains little.
+        for _ in range(min(int(np.log(max(intervals[0], 1)) / np.log(30)), 2)):
+            finer = replace(finer, grid=finer.grid.split(np.arange(finer.grid.intervals) == 0))
     if excess("horizon") > 1:
         finer = replace(finer, grid=finer.grid.extended())
     if excess("floor") > 1:
@@ -159,5 +162,4 @@ def refined(
         finer = replace(finer, inset=max(inset, least_inset(planner.workshop)))
     if cells.any():
         base = planner.workshop.adapted(base, plan.on_base(cells))
-    is_same_space = base is plan.base and finer.inset == plan.inset
-    return finer if is_same_space else planner.with_base(finer, base)
+    return plan if base is plan.base and finer == plan else planner.with_base(finer, base)

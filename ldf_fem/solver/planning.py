@@ -31,6 +31,7 @@ class Plan:
         parents: For each of its cells, the cell of `base`.
         floor: The least σ that the problem for ψ sees, as a fraction of σ(ρ̄).
         inset: How far the reservoirs are kept from the bounds of the range.
+        is_steep: Whether the history has proved to need layers along all the reservoirs.
     """
 
     base: SimplexMesh
@@ -40,6 +41,7 @@ class Plan:
     grid: TimeGrid
     floor: float
     inset: float
+    is_steep: bool = False
 
     def on_base(self, by_cell: np.ndarray) -> np.ndarray:
         """A quantity on the cells of `mesh`, summed for each cell of `base`."""
@@ -105,7 +107,8 @@ class Planner:
         plan = replace(plan, base=base, mesh=base, parents=np.arange(len(base.cells)))
         if self.objection(plan) or (self._settings.tolerance is None and not plan.inset):
             return plan
-        facets, cuts = needed_layers(self.state(plan), self._tolerance)
+        age = plan.grid.ages[0] if plan.is_steep else None
+        facets, cuts = needed_layers(self.state(plan), self._tolerance, age)
         if not cuts:
             return plan
         mesh, parents = self.workshop.layered(base, facets, cuts)

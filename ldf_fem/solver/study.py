@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -189,10 +189,11 @@ class Study:
         return self._settings.search and not self._workshop.has_one_minimum
 
     def _descend(self, trajectory: Trajectory | None = None) -> list[Stationary]:
-        """Minimise from each start; on a finer mesh if all run away, else by continuation."""
+        """Minimise from each start; if all fail, on a finer mesh, and then by continuation."""
         for refinements_left in range(_MOST_RESCUES[self._plan.mesh.dimension], -1, -1):
             found = [self._from_start(index, trajectory) for index in range(len(self._starts))]
-            if any(history.descent.failure != RAN_AWAY for history in found):
+            failures = {history.descent.failure for history in found}
+            if None in failures or (self._plan.is_steep and failures != {RAN_AWAY}):
                 break
             if not (refinements_left and self._settings.tolerance and self._refine_steep(found[0])):
                 break
@@ -218,14 +219,17 @@ class Study:
         self._last_snapshot = time.perf_counter()
         return level.settle(level.descend(level.start(start), watch=self._watcher(level, index)))
 
-    def _refine_steep(self, runaway: Stationary) -> bool:
-        """Refine where a history ran away, if the budget allows."""
-        plan, steep = self._plan, steepest(self._levels.on(self._plan), runaway)
-        base = refine(plan.base, plan.on_base(steep.cells) > 0)
-        plan = self._planner.with_base(replace(plan, grid=plan.grid.split(steep.intervals)), base)
+    def _refine_steep(self, failed: Stationary) -> bool:
+        """Lay layers along the reservoirs, or else refine where the history is steepest."""
+        plan, base = self._plan, self._plan.base
+        if plan.is_steep:
+            steep = steepest(self._levels.on(plan), failed)
+            base = refine(base, plan.on_base(steep.cells) > 0)
+            plan = replace(plan, grid=plan.grid.split(steep.intervals))
+        plan = self._planner.with_base(replace(plan, is_steep=True), base)
         if self._planner.objection(plan):
             return False
-        report(self._comm, f"  {RAN_AWAY}: refining")
+        report(self._comm, f"  {failed.descent.failure}: refining")
         self._plan = plan
         return True
 
@@ -294,4 +298,5 @@ class Study:
             reason=reason,
             error_sources={k: float(v) for k, v in errors[0].sources.items()} if errors else None,
         )
-        return replace(summary, **{name: float(x) for name, x in best.ending.figures.items()})
+        figures: dict[str, Any] = {name: float(x) for name, x in best.ending.figures.items()}
+        return replace(summary, **figures)

@@ -48,7 +48,7 @@ class FreeEnergy:
 
     def __init__(self, model: Model, reference: float) -> None:
         self._model = model
-        self._panels: dict[tuple[int, int], np.ndarray] = {}
+        self._panels: dict[tuple[np.intp, np.intp], np.ndarray] = {}
         low, high = model.range
         bounds = [bound for bound in (low, high) if np.isfinite(bound)]
         self._laws = [self._power_law(bound, reference) for bound in bounds]

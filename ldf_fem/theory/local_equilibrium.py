@@ -148,8 +148,8 @@ class LocalEquilibrium:
                 floors=np.array(floors),
             )
         kept = is_mine[rule.cells]
-        parts = (part[kept] for part in (rule.cells, rule.points, rule.x, rule.weights))
-        return Rule(*parts, rule.values[:, kept], rule.errors)
+        cells, points, x = rule.cells[kept], rule.points[kept], rule.x[kept]
+        return Rule(cells, points, x, rule.weights[kept], rule.values[:, kept], rule.errors)
 
     def project(self, rule: Rule, values: np.ndarray) -> np.ndarray:
         """[unknown] the L² projection of values on a rule's points. Collective."""

@@ -1,0 +1,176 @@
+"""Runs the benchmarks and prints their ratios: ./run bench [NAME ...]. Keep the machine idle."""
+
+import argparse
+import cProfile
+import dataclasses
+import pstats
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import baseline
+import numpy as np
+import sweep
+import timing
+from cases import CASES
+from matplotlib.figure import Figure
+
+import ldf_fem as ldf
+
+SQUARE = CASES["square"]
+HERE = Path(__file__).resolve().parent
+# The cheapest grids known to give the published scheme each accuracy, once it has settled.
+BASELINE_GRIDS = [(20, 12, 1e-3), (36, 24, 3e-4), (64, 45, 1e-4)]
+PHASES = {
+    "meshing": [("domain.py", "mesh"), ("system.py", "_adapted")],
+    "steady states": [("steady_state.py", "__init__")],
+    "the target's integrals": [("local_equilibrium.py", "integrate")],
+    "action and gradient": [("action.py", "evaluate"), ("action.py", "gradient")],
+    "assembling Hessians": [("action.py", "linearise")],
+    "Hessian products": [("action.py", "hessian_times")],
+    "preconditioner": [("preconditioner.py", "apply"), ("preconditioner.py", "relax")],
+    "error indicators": [("indicators.py", "by_cell"), ("indicators.py", "by_interval")],
+}
+
+
+def speed():
+    """Error against time on the paper's square, beside the published scheme."""
+    ours, theirs = {}, {}
+    for tolerance in (1e-3, 1e-4, 1e-5, 1e-6):
+        result = timing.solve(timing.square(tolerance), repeats=5)
+        ours[tolerance] = result["seconds"], abs(result["phi"] / SQUARE.phi - 1)
+        print("ldf_fem at {:g}: {:.3f} s, error {:.1e}".format(tolerance, *ours[tolerance]))
+    for cells, steps, accuracy in BASELINE_GRIDS:
+        phi, seconds, _ = baseline.run(cells, steps, accuracy)
+        theirs[accuracy] = seconds, abs(phi / SQUARE.phi - 1)
+        print(
+            "baseline on {}² × {}: {:.1f} s, error {:.1e}".format(cells, steps, *theirs[accuracy])
+        )
+    for tolerance in (1e-4, 1e-6):
+        print(
+            f"baseline at 1e-4 / ldf_fem at {tolerance:g}: {theirs[1e-4][0] / ours[tolerance][0]:.0f}×"
+        )
+
+    figure = Figure(figsize=(5, 3.4), layout="constrained")
+    axes = figure.subplots()
+    axes.loglog(*np.transpose([*theirs.values()]), "s-", label="the published scheme")
+    axes.loglog(*np.transpose([*ours.values()]), "o-", label="ldf_fem, with its error control")
+    axes.set(xlabel="seconds", ylabel="relative error in φ")
+    axes.legend(frameon=False, loc="lower right")
+    figure.savefig("error_against_time.png", dpi=130)
+    print("the chart is in error_against_time.png")
+
+
+def ranks():
+    """Two ranks against one."""
+    case = timing.square(degree=4, mesh_size=1 / 40, time_intervals=8, time_degree=4)
+    one, two = (timing.solve(case, ranks) for ranks in (1, 2))
+    in_space = timing.solve(case + "[solver]\ntime_ranks = 1\n", 2)
+    print(f"{one['dofs']} unknowns × {one['slices']} slices: {one['seconds']:.1f} s on one rank")
+    for name, result in (("time", two), ("space", in_space)):
+        print(
+            f"split in {name}: {result['seconds']:.1f} s, {one['seconds'] / result['seconds']:.2f}×"
+        )
+
+
+def scale():
+    """From 10⁴ to 10⁵ unknowns a slice."""
+    grids = (
+        {"degree": 2, "mesh_size": 1 / n, "time_intervals": 6, "time_degree": 3} for n in (50, 158)
+    )
+    small, large = (timing.solve(timing.square(**grid)) for grid in grids)
+    for result in (small, large):
+        print(
+            "{dofs} unknowns × {slices} slices: {seconds:.1f} s, {memory:.2f} GiB".format(**result)
+        )
+    print(", ".join(f"{key} grew {large[key] / small[key]:.1f}×" for key in ("seconds", "memory")))
+
+
+def scan():
+    """A scan of 50 steps against 50 solves, all in one warm process."""
+    SQUARE.solve()
+    started = time.perf_counter()
+    table = ldf.scan(SQUARE.system(), SQUARE.target, 50)
+    together = time.perf_counter() - started
+    targets = (f"rho_bar + {s}*({SQUARE.target} - rho_bar)" for s in table.fraction[1:])
+    phis = [ldf.solve(SQUARE.system(), target).phi for target in targets]
+    apart = time.perf_counter() - started - together
+    difference = np.abs(np.divide(table.phi[1:], phis) - 1).max()
+    print(
+        f"scan {together:.1f} s, solves {apart:.1f} s: {together / apart:.2f}; they differ by {difference:.0e}"
+    )
+
+
+def startup():
+    """The whole process, for the README's first command and for --help."""
+    command = timing.PROGRAMS / "ldf-fem"
+    words = [command, "solve", HERE.parent / "demos" / "device.toml"]
+    with tempfile.TemporaryDirectory() as cache:
+        for label, more in (("cold", []), ("warm", []), ("warm, no pictures", ["--no-plots"])):
+            print(f"{label}: {timing.run(words + more, {'XDG_CACHE_HOME': cache})[1]:.1f} s")
+    print(f"--help: {np.median([timing.run([command, '--help'])[1] for _ in range(5)]):.2f} s")
+
+
+def phases():
+    """Where the time goes, on the paper's square."""
+    for tolerance in (1e-4, 1e-6):
+        SQUARE.solve(tolerance=tolerance)
+        profile = cProfile.Profile()
+        profile.runcall(SQUARE.solve, tolerance=tolerance)
+        stats = pstats.Stats(profile)
+        print(f"tolerance {tolerance:g}")
+        for phase, places in PHASES.items():
+            rows = [
+                row
+                for (path, _, name), row in stats.stats.items()
+                if (Path(path).name, name) in places
+            ]
+            print(f"  {phase:24} {sum(row[3] for row in rows) / stats.total_tt:4.0%}")
+
+
+def solvers():
+    """The linear solvers, at sizes around those where the choice changes."""
+    choices = {
+        "PETSc": {"pc_factor_mat_solver_type": "petsc"},
+        "MUMPS": {"pc_factor_mat_solver_type": "mumps"},
+        "multigrid": {"ksp_type": "cg", "pc_type": "gamg"},
+    }
+    for domain, cells in [(ldf.rectangle, 50), (ldf.rectangle, 110), (ldf.box, 6), (ldf.box, 11)]:
+        grid = ldf.Discretization(degree=2, mesh_size=1 / cells, time_intervals=3, time_degree=2)
+        warm_up = ldf.System(ldf.SSEP, domain(), {"left": 0.2})
+        ldf.solve(warm_up, 0.2, discretization=dataclasses.replace(grid, mesh_size=1))
+        times = []
+        for name, options in choices.items():
+            system = ldf.System(ldf.SSEP, domain(), {"left": 0.2, "right": 0.8})
+            result = ldf.solve(
+                system, "rho_bar + 0.2*sin(pi*x)*y", discretization=grid, petsc_options=options
+            )
+            times.append(f"{name} {result.seconds:.1f} s")
+        print(f"{system.domain.dimension}d, {result.dofs} unknowns: {', '.join(times)}")
+
+
+def kills():
+    """Twenty kills at random moments."""
+    print(timing.run([sys.executable, HERE / "kills.py"])[0].decode())
+
+
+def honesty():
+    """The error bar against closed forms, on 240 random problems."""
+    sweep.main()
+
+
+BENCHMARKS = {
+    f.__name__: f for f in (speed, ranks, scale, scan, startup, phases, solvers, honesty, kills)
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
+    names = parser.parse_args().names or list(BENCHMARKS)
+    if unknown := set(names) - set(BENCHMARKS):
+        parser.error(f"no benchmark {', '.join(unknown)}; there are: {', '.join(BENCHMARKS)}")
+    sys.stdout.reconfigure(line_buffering=True)
+    for name in names:
+        print(f"\n{name}: {BENCHMARKS[name].__doc__}")
+        BENCHMARKS[name]()

@@ -1,0 +1,17 @@
+"""Reading values out of results, whatever the number of ranks."""
+
+import numpy as np
+
+from ldf_fem.domain.gathering import field_of
+
+
+def at(function, *axes, component=0):
+    """A Function's values at the points with these coordinates."""
+    return field_of(function, component)(np.array(np.broadcast_arrays(*axes), dtype=float))
+
+
+def assert_honest(result, exact, tolerance):
+    """Converged, within the tolerance, and within its own estimate; `exact` may be rounded."""
+    assert result.converged, result.reason
+    assert result.error_estimate <= tolerance * result.phi
+    assert abs(result.phi - exact) <= min(tolerance * exact, result.error_estimate + 1e-8)
