@@ -1,5 +1,7 @@
 """Normal modes: their eigenvalues, their conventions, and projection onto them."""
 
+from contextlib import suppress
+
 import numpy as np
 import pytest
 import ufl
@@ -128,6 +130,22 @@ def test_projection_of_a_step_is_its_least_squares_fit(chain):
     expected = np.linalg.solve(gram, [0.05 * p.integ(lbnd=0)(0.3) for p in shapes])
     amplitudes = ldf.modes(chain, 3).project("rho_bar + 0.05*(x < 0.3)")
     assert amplitudes == pytest.approx(expected, abs=1e-7)
+
+
+@pytest.mark.parallel
+def test_modes_leave_communicators_for_the_next(chain):
+    def spare_communicators():
+        taken = []
+        with suppress(MPI.Exception):
+            while len(taken) < 4096:
+                taken.append(MPI.COMM_SELF.Dup())
+        for comm in taken:
+            comm.Free()
+        return len(taken)
+
+    before = spare_communicators()
+    ldf.modes(chain, 30, tolerance=1e-4)
+    assert before - spare_communicators() < 60  # each mode's factorisation takes three or more
 
 
 @pytest.mark.parametrize("count", [0, 201, 2.5, True, "3"])

@@ -4,6 +4,7 @@ import dataclasses
 import math
 
 import numpy as np
+from petsc4py import PETSc
 
 from ldf_fem.domain.adaptivity import CellIntegrals
 from ldf_fem.errors import InputError, SolverError
@@ -35,6 +36,7 @@ def local_equilibrium(problem: Problem, tolerance: float) -> float:
     for _ in range(_MOST_ROUNDS):
         if mesh.node_estimate(degree + 1) > _MOST_NODES:
             break
+        PETSc.garbage_cleanup(layout.space)  # frees the factorisations of dropped steady states
         pair = [
             LocalEquilibrium(workshop.steady_state(mesh, p, layout)) for p in (degree, degree + 1)
         ]

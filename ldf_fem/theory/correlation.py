@@ -3,6 +3,7 @@
 import numpy as np
 import ufl
 from numpy.typing import ArrayLike
+from petsc4py import PETSc
 from scipy import sparse
 
 from ldf_fem.algebra.symbols import Symbols, inner_range
@@ -35,6 +36,7 @@ class Correlation:
         self._state = state = workshop.steady_state(mesh, degree, Layout.split(workshop.comm, 1))
         self._source = state.operator(state.bind(_source_form).forms["source"])
 
+        PETSc.garbage_cleanup(state.space.comm)  # frees the factorisations of earlier ones
         fastest = 100 * state.slowest_rate * (mesh.extent * degree / mesh.diameters.min()) ** 2
         count = int(np.log(fastest / state.slowest_rate) / np.log(_SHIFT_RATIO)) + 2
         self._shifts = np.geomspace(state.slowest_rate / 2, fastest, count)

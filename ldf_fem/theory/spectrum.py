@@ -56,6 +56,8 @@ def spectrum(state: SteadyState, count: int, clusters: Sequence[int] | None = No
         momenta[start:stop] = _canonical(state, weight, momenta[start:stop])
         response = state.relaxation.plus(eigenvalues[start:stop].mean(), state.mass)
         densities[start:stop] = [response.solve(noise.times(row)) for row in momenta[start:stop]]
+        # In parallel, dropped factorisations keep their memory and communicators until this.
+        PETSc.garbage_cleanup(state.space.comm)
 
     norms = np.sqrt([state.assembler.dot(row, state.mass.times(row)) for row in densities])
     if state.nodes.mesh.dimension == 1:
@@ -67,7 +69,7 @@ def spectrum(state: SteadyState, count: int, clusters: Sequence[int] | None = No
 
 def slow_patterns(state: SteadyState, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Up to `count` slow rates and [mode, unknown] shapes of plain diffusion. Collective."""
-    count = min(count, np.count_nonzero(~state.is_pinned) - 3)
+    count = min(count, int(np.count_nonzero(~state.is_pinned)) - 3)
     if count < 1:
         return np.array([]), np.array([])
     with _eigensolver(state, state.stiffness, state.mass) as eps:
