@@ -49,7 +49,7 @@ def speed():
         )
     for tolerance in (1e-4, 1e-6):
         print(
-            f"baseline at 1e-4 / ldf_fem at {tolerance:g}: {theirs[1e-4][0] / ours[tolerance][0]:.0f}×"
+            f"baseline at 1e-4 / ours at {tolerance:g}: {theirs[1e-4][0] / ours[tolerance][0]:.0f}×"
         )
 
     figure = Figure(figsize=(5, 3.4), layout="constrained")
@@ -97,9 +97,7 @@ def scan():
     phis = [ldf.solve(SQUARE.system(), target).phi for target in targets]
     apart = time.perf_counter() - started - together
     difference = np.abs(np.divide(table.phi[1:], phis) - 1).max()
-    print(
-        f"scan {together:.1f} s, solves {apart:.1f} s: {together / apart:.2f}; they differ by {difference:.0e}"
-    )
+    print(f"{together:.1f} s / {apart:.1f} s = {together / apart:.2f}, same to {difference:.0e}")
 
 
 def startup():

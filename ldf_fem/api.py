@@ -76,16 +76,10 @@ def solve(
         SolverError: If no steady state, or no history of finite action, was found.
     """
     started = time.perf_counter()
-    settings = Settings(
-        tolerance=tolerance,
-        discretization=discretization,
-        search=search,
-        max_unknowns=max_unknowns,
-        max_memory=max_memory,
-        time_ranks=time_ranks,
-    )
+    settings = Settings(tolerance, discretization, search, max_unknowns, max_memory, time_ranks)
     with _working_on(system, petsc_options) as workshop:
         problem = Problem(workshop, target, modes)
+        path = None if trajectory is None else problem.trajectory(trajectory)
         case = problem.case(settings)
         resume = record = None
         if checkpoint is not None:
@@ -94,7 +88,6 @@ def solve(
             store = Checkpoints(checkpoint, problem.fingerprint(settings), workshop.comm)
             resume, record = store.latest(), store.record
         study = Study(workshop, settings, mesh=problem.mesh, resume=resume, record=record)
-        path = None if trajectory is None else problem.trajectory(trajectory)
         solution = study.solve(problem.goal, path)
     seconds = workshop.comm.bcast(time.perf_counter() - started)
     summary = dataclasses.replace(solution.summary, seconds=seconds)
@@ -108,26 +101,31 @@ def scan(
     target: TargetLike,
     steps: int,
     *,
+    tolerance: float | None = None,
+    discretization: Discretization | None = None,
     modes: int | Sequence[ProfileLike] | None = None,
+    search: bool = True,
+    max_unknowns: int = DEFAULT_MAX_UNKNOWNS,
+    max_memory: float | None = None,
+    time_ranks: int | None = None,
     petsc_options: PetscOptions = None,
-    **options: Any,
 ) -> Scan:
     """φ in equal steps along the straight line from the steady state to a target.
 
-    Each step starts from the last. `options` are those of `solve`, less `trajectory` and
-    `checkpoint`.
+    Each step starts from the last. The options are those of `solve`.
     """
     whole_number("steps", steps or 0, most=10_000)
-    settings = Settings(**options)
+    settings = Settings(tolerance, discretization, search, max_unknowns, max_memory, time_ranks)
     with _working_on(system, petsc_options) as workshop:
         problem = Problem(workshop, target, modes)
         study = Study(workshop, settings, mesh=problem.mesh)
-        summaries = []
         # From the far end, which shows at once whether the target is valid, and needs the
         # finest grid.
-        for step in range(steps, 0, -1):
-            report(workshop.comm, f"fraction {step}/{steps}")
-            summaries.append(study.step(problem.goal.partway(step / steps)))
+        goals = (problem.goal.partway(step / steps) for step in range(steps, 0, -1))
+        summaries = []
+        for summary in study.sweep(goals):
+            summaries.append(summary)
+            report(workshop.comm, f"step {len(summaries)} of {steps} is done")
         parabola = None
         if isinstance(target, Observable):
             parabola = approximations.gaussian(problem, settings)
@@ -177,9 +175,11 @@ def correlation(system: System, *, mesh_size: float | None = None) -> Correlatio
 def _working_on(system: System, petsc_options: PetscOptions) -> Iterator[Workshop]:
     if not isinstance(petsc_options, Mapping | None):
         raise InputError(f"petsc_options must be a dict, not {petsc_options!r}")
+    workshop = Workshop.of(system)
+    workshop.use_options(petsc_options or {})
     with one_blas_thread(), petsc_settings(petsc_options or {}):
         try:
-            yield Workshop.of(system)
+            yield workshop
         except PETSc.Error as error:
             if error.__cause__ is None:
                 raise

@@ -58,7 +58,7 @@ class SteadyState:
 
         self._solve_without_field(held)
         if model.has_field or model.D.variables:
-            self._turn_field_on()
+            self._solve_nonlinear()
         self.nodal = self.space.values(self.function)
         self.mass = self.operator(self._forms["mass"])
         self.stiffness = self.operator(self._forms["stiffness"])
@@ -126,7 +126,7 @@ class SteadyState:
         self.assembler.fill(self.function, to_density(to_potential(low) - correction))
         np.copyto(self.function.x.array, held, where=~np.isnan(held))
 
-    def _turn_field_on(self) -> None:
+    def _solve_nonlinear(self) -> None:
         """Newton's method, raising the field by steps if it fails in one."""
         field = self._field.value.copy()
         reached, step = 0.0, 1.0

@@ -79,6 +79,7 @@ class Workshop:
         self.model, self.domain, self.reservoirs, self.span = model, domain, reservoirs, span
         self.comm = domain.comm
         self._states: dict[tuple[SimplexMesh, int, Layout, float], SteadyState] = {}
+        self._options: dict[str, Any] = {}
         self.layered = functools.lru_cache(_STATES_KEPT)(_layered)
         self._adapted = functools.lru_cache(_STATES_KEPT)(_adapted)
 
@@ -113,6 +114,12 @@ class Workshop:
     def has_one_minimum(self) -> bool:
         """Whether theory rules out a second minimum, so that a search would be wasted."""
         return self.model.is_convex or self.is_in_equilibrium or self.is_zero_range
+
+    def use_options(self, petsc_options: Mapping[str, Any]) -> None:
+        """Forget the steady states if their solvers were set up under other options."""
+        if petsc_options != self._options:
+            self._options = dict(petsc_options)
+            self._states.clear()
 
     def first_mesh(self, tolerance: float) -> SimplexMesh:
         """The coarsest mesh whose boundary is true enough for this tolerance. Collective."""

@@ -1,6 +1,7 @@
 """The direction of imports, and the public names, which stay for good."""
 
 import ast
+import re
 from pathlib import Path
 
 import ldf_fem as ldf
@@ -46,4 +47,6 @@ def test_every_public_name_exists_and_is_in_the_reference():
     reference = (PACKAGE.parent / "docs" / "python.md").read_text(encoding="utf-8")
     for module in (ldf, ldf.exact):
         assert [name for name in module.__all__ if not hasattr(module, name)] == []
-        assert [name for name in module.__all__ if name not in reference] == []
+        assert [
+            name for name in module.__all__ if not re.search(rf"`(exact\.)?{name}\b", reference)
+        ] == []

@@ -176,7 +176,7 @@ def test_the_steady_state_costs_nothing(model, target, options):
 
 
 @pytest.mark.parametrize(
-    "solver", [{"pc_factor_mat_solver_type": "mumps"}, {"ksp_type": "cg", "pc_type": "gamg"}]
+    "solver", [{"pc_factor_mat_solver_type": "mumps"}, {"pc_type": "gamg"}, {"pc_type": "sor"}]
 )
 def test_other_linear_solvers_give_the_same(solver):
     expected = CASES["square"].solve(discretization=COARSE).phi

@@ -1,5 +1,7 @@
 """Saddles, several minima, continuation and scans."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from cases import CASES, QUADRATIC, line
@@ -7,6 +9,7 @@ from probing import assert_honest, at
 
 import ldf_fem as ldf
 from ldf_fem.solver import newton
+from ldf_fem.solver.tracker import Tracker
 from ldf_fem.theory.exact_1d import one_plus_square_minima
 
 UPPER_MINIMUM, SADDLE = 3.898550210, 3.903326355
@@ -70,3 +73,18 @@ def test_a_scan_follows_the_closed_form():
     exact = [ldf.exact.ssep(f"rho_bar + {s}*(0.5 - rho_bar)", 0.2, 0.8) for s in table.fraction[1:]]
     assert table.converged and table.fraction == [0, 0.25, 0.5, 0.75, 1]
     assert table.phi == pytest.approx([0, *exact], rel=1e-5)
+
+
+def test_losing_the_lowest_branch_is_never_called_converged(monkeypatch):
+    from_start = Tracker._from_start
+
+    def failing(self, index, trajectory):
+        found = from_start(self, index, trajectory)
+        if index == 0 and len(self.starts) > 1:
+            found.descent = dataclasses.replace(found.descent, failure="injected")
+        return found
+
+    monkeypatch.setattr(Tracker, "_from_start", failing)
+    result = CASES["tilted_minima"].solve(tolerance=1e-7)
+    assert not result.converged
+    assert abs(result.phi - CASES["tilted_minima"].phi) <= result.error_estimate

@@ -100,19 +100,25 @@ class Operator:
                 self.matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
             self._ksp.setOperators(self.matrix)
             configure(self._ksp, self._method, self._symmetric)
-            self._ksp.setFromOptions()
         return self._ksp
 
 
 def configure(ksp: PETSc.KSP, method: Method, symmetric: bool) -> None:
-    """Set a KSP up to solve to full accuracy."""
+    """Set a KSP up to solve to full accuracy, by this method unless the options name another."""
     pc = ksp.getPC()
     ksp.setTolerances(rtol=1e-11, atol=0.0, max_it=1000)
     if method is Method.MULTIGRID:
-        ksp.setType("cg" if symmetric else "gmres")
         pc.setType("gamg")
-        return
+    else:
+        _factorise(ksp, method, symmetric)
     ksp.setType("preonly")
+    ksp.setFromOptions()
+    if ksp.getType() == "preonly" and pc.getType() not in ("cholesky", "lu"):
+        ksp.setType("cg" if symmetric else "gmres")  # once is enough only for a factorisation
+
+
+def _factorise(ksp: PETSc.KSP, method: Method, symmetric: bool) -> None:
+    pc = ksp.getPC()
     pc.setType("cholesky" if symmetric else "lu")
     # PETSc's threshold for a zero pivot is absolute, and our matrices come in any units.
     pc.setFactorPivot(zeropivot=1e-300)

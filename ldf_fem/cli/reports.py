@@ -54,7 +54,7 @@ def describe_solve(summary: Summary) -> str:
         "slope dI/da": summary.slope,
         "beyond the modes": summary.mode_correction,
         "local equilibrium": summary.local_equilibrium,
-        "size": f"{summary.dofs} unknowns × {summary.slices} slices",
+        "size": f"{summary.dofs} nodes × {summary.slices} slices",
         "time": f"{summary.seconds:.2f} s on {summary.ranks} rank{'s' * (summary.ranks > 1)}",
     }
     lines = [f"  {name:<19}{_cell(value)}" for name, value in rows.items() if value is not None]

@@ -21,7 +21,7 @@ _DEGREES = {1: 6, 2: 5, 3: 3}
 _MOST_NODES = 400_000
 _MOST_ROUNDS = 15
 _MOST_RESCALINGS = 5
-_FIXED_ACCURACY = 1e-6  # what the limit ε → 0 aims for on a fixed discretisation
+_LIMIT_ACCURACY = 1e-6  # what the limit ε → 0 aims for on a fixed discretisation
 
 
 def local_equilibrium(problem: Problem, tolerance: float) -> float:
@@ -58,7 +58,7 @@ def local_equilibrium(problem: Problem, tolerance: float) -> float:
 def gaussian(problem: Problem, settings: Settings) -> float:
     """½ δρ·C⁻¹δρ, as the limit of φ/ε² for a target shrunk by ε. Collective."""
     study = Study(problem.workshop, dataclasses.replace(settings, search=False), mesh=problem.mesh)
-    tolerance = settings.tolerance or _FIXED_ACCURACY
+    tolerance = settings.tolerance or _LIMIT_ACCURACY
     shrink = 0.1 * math.sqrt(tolerance)
     for _ in range(_MOST_RESCALINGS):
         far, near = (_solved(study, problem, s) for s in (shrink, shrink / 2))

@@ -73,7 +73,11 @@ def _new_stationary(level: Level, start: np.ndarray, seen: list[Stationary]) -> 
         return any(_is_near(level, slices, *pair) for pair in zip(seen, basins, strict=True))
 
     descent = level.descend(start, accuracy=min(level.accuracy, 1e-11), watch=is_captured)
-    if descent.failure:
+    # One that stalls near a stationary point below all the others must not be forgotten.
+    is_lowest = (
+        descent.value < min(known.phi - known.price for known in seen) - 10 * descent.decrement
+    )
+    if descent.failure and not (is_lowest and descent.decrement < 1e-3 * level.unknowns.scale):
         return None
     found = level.settle(descent)
     return None if any(_is_near(level, found.slices, known, _SAME) for known in seen) else found

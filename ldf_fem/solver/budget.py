@@ -1,6 +1,7 @@
 """How much memory a discretisation needs, and how much there is."""
 
 import math
+from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
@@ -10,7 +11,7 @@ from ldf_fem.algebra.linear import Method
 from ldf_fem.domain.simplices import node_estimate
 
 GIB = 2.0**30
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CONTROL_GROUPS = Path("/sys/fs/cgroup")
 
 
 def memory_needed(cells: float, dimension: int, degree: int, slices: int, time_ranks: int) -> float:
@@ -31,7 +32,17 @@ def memory_needed(cells: float, dimension: int, degree: int, slices: int, time_r
 def memory_available(comm: MPI.Comm) -> float:
     """The bytes that we may take, over all the machines of the job. Collective."""
     free = float(psutil.virtual_memory().available)
-    for limit in map(Path, _CONTAINER_LIMITS):
+    for limit in _limit_files():
         if limit.exists() and (text := limit.read_text().strip()).isdigit():
             free = min(free, float(text))
     return 0.8 * sum(dict(comm.allgather((MPI.Get_processor_name(), free))).values())
+
+
+def _limit_files() -> Iterator[Path]:
+    """Where a container or a batch system may have capped our memory."""
+    membership = Path("/proc/self/cgroup")
+    for line in membership.read_text().splitlines() if membership.exists() else ():
+        group = Path(line.split(":", 2)[2].lstrip("/"))
+        for folder in (group, *group.parents):
+            yield _CONTROL_GROUPS / folder / "memory.max"
+            yield _CONTROL_GROUPS / "memory" / folder / "memory.limit_in_bytes"

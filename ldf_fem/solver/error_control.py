@@ -33,7 +33,7 @@ class Errors:
 
     @property
     def total(self) -> float:
-        return float(sum(self.sources.values()))
+        return float(np.nan_to_num(sum(self.sources.values()), nan=1e300, posinf=1e300))
 
     @property
     def irreducible(self) -> float:
@@ -76,7 +76,10 @@ def _inset_error(plan: Plan, levels: Levels, found: Stationary) -> float:
     values = [found.phi]
     for factor in (4, 16):
         wider = levels.on(replace(plan, inset=factor * plan.inset))
-        values.append(wider.settle(wider.descend(wider.start(found.remainder), least_steps=1)).phi)
+        moved = wider.settle(wider.descend(wider.start(found.remainder), least_steps=1))
+        if moved.descent.failure:
+            return wider.unknowns.scale / 10
+        values.append(moved.phi)
     near, far = np.abs(np.diff(values))
     return 1.5 * near / (np.clip(far / (near or 1.0), 1.1, 4) - 1)
 
@@ -86,7 +89,6 @@ def _own_errors(level: Level, found: Stationary) -> dict[str, float]:
     return {
         "horizon": 2 * indicators.beyond_horizon(level, found),
         "floor": 0.2 * found.price,  # the price is taken back; what remains is of second order
-        "optimiser": optimiser_error(found),
         "quadrature": found.ending.quadrature_error,
         "geometry": 10 * state.nodes.mesh.geometry_error * scale,
         "rounding": 3 * level.unknowns.rounding * scale,
@@ -108,9 +110,11 @@ def _probe(
     """Indicators that sum to the error which a richer level reveals."""
     start = richer.start(found.remainder)
     if richer.action.state.nodes.mesh.dimension == 1:
-        probe = richer.settle(richer.descend(start, least_steps=1))
+        descent = richer.descend(start, least_steps=1)
     else:  # a Newton step only sharpens the estimate, and here it is dear
-        probe = richer.settle(richer.descend(start, accuracy=richer.tolerance / 100))
+        descent = richer.descend(start + richer.last_correction, accuracy=richer.tolerance / 100)
+        richer.last_correction = 0.0 if descent.failure else descent.x - start
+    probe = richer.settle(descent)
     if probe.descent.failure == RAN_AWAY:
         return indicators.steepest(richer, probe)
     local = localise(richer, probe)

@@ -9,10 +9,11 @@ from numbers import Real
 from typing import Protocol
 
 import numpy as np
-from mpi4py import MPI
 
 from ldf_fem.action.action import Action
 from ldf_fem.action.preconditioner import Preconditioner
+from ldf_fem.domain.quadrature import Rule
+from ldf_fem.domain.simplices import SimplexMesh
 from ldf_fem.errors import InputError
 from ldf_fem.parallel import shared_failure
 from ldf_fem.profiles import Interval, Profile, ProfileLike
@@ -105,12 +106,14 @@ class ProfileGoal:
 
     terms: tuple[tuple[float, Target], ...]
     basis: Basis | None = None
+    _rules: dict[SimplexMesh, tuple[float, Rule]] = dataclasses.field(default_factory=dict)
     _integrals: weakref.WeakKeyDictionary[SteadyState, Integrals] = dataclasses.field(
         default_factory=weakref.WeakKeyDictionary, init=False
     )
 
     def partway(self, fraction: float) -> "ProfileGoal":
-        return ProfileGoal(tuple((fraction * c, target) for c, target in self.terms), self.basis)
+        terms = tuple((fraction * c, target) for c, target in self.terms)
+        return ProfileGoal(terms, self.basis, self._rules)
 
     def towards(self, other: "ProfileGoal", fraction: float) -> "ProfileGoal":
         """The goal this far along the straight line to another."""
@@ -126,17 +129,25 @@ class ProfileGoal:
     ) -> Unknowns:
         equilibrium = LocalEquilibrium(action.state)
         shape = self.shape(equilibrium)
-        state, known = action.state, self._integrals
-        if state not in known:
-            alike = (known[other] for other in known if other.nodes.mesh is state.nodes.mesh)
-            like = next(alike, None)
-            if not state.layout.world.allreduce(like is not None, MPI.LAND):
-                like = None  # the collector may have been quicker on another rank
-            known[state] = equilibrium.integrate(shape, tolerance, like)
-        parts = (action, preconditioner, equilibrium, shape, known[state])
+        if action.state not in self._integrals:
+            self._integrals[action.state] = self._integrate(equilibrium, shape, tolerance)
+        parts = (action, preconditioner, equilibrium, shape, self._integrals[action.state])
         if self.basis is None:
             return WholeHistory(*parts)
         return Amplitudes(*parts).restrict_to(self.basis.on(action.state), tolerance)
+
+    def _integrate(
+        self, equilibrium: LocalEquilibrium, shape: Shape, tolerance: float
+    ) -> Integrals:
+        """A mesh's last rule serves again for this goal and for milder ones along its line."""
+        mesh, strength = equilibrium.state.nodes.mesh, sum(c for c, _ in self.terms)
+        served, rule = self._rules.get(mesh, (-1.0, None))
+        if strength <= served:
+            return equilibrium.integrate(shape, tolerance, rule)
+        integrals = equilibrium.integrate(shape, tolerance)
+        self._rules.clear()
+        self._rules[mesh] = strength, integrals.rule
+        return integrals
 
 
 @dataclass(frozen=True)

@@ -47,6 +47,8 @@ class Level:
         tolerance: The relative error allowed in φ, of which the optimiser and the quadrature of
             the final profile take small parts.
         accuracy: The optimiser's part.
+        last_correction: What a descent here added to a coarser level's history. The next goal
+            of a scan needs much the same.
     """
 
     def __init__(
@@ -56,11 +58,14 @@ class Level:
         self._given, self.comm = tolerance, action.layout.world
         self.tolerance = tolerance or _FIXED_TOLERANCE[action.state.nodes.mesh.dimension]
         self.accuracy = min(1e-3 * tolerance, 1e-6) if tolerance else 1e-11
+        self.last_correction: np.ndarray | float = 0.0
         self.unknowns = goal.unknowns(action, preconditioner, max(0.04 * self.tolerance, 1e-13))
 
     def aimed_at(self, goal: Goal) -> "Level":
         """Another goal on the same action."""
-        return Level(self.action, self._preconditioner, goal, self._given)
+        level = Level(self.action, self._preconditioner, goal, self._given)
+        level.last_correction = self.last_correction
+        return level
 
     def start(self, remainder: Series | None) -> np.ndarray:
         """The vector for a remainder from any level; with none, the reversed relaxation."""

@@ -96,6 +96,7 @@ class Problem:
         with shared_failure(self.workshop.comm):
             digest.update(self.workshop.reservoirs.at_nodes(Nodes(mesh, 4)).astype(np.float32))
             for profile in self._profiles[len(contacts) :]:
+                digest.update(str(profile.text).encode())
                 if profile.text is None:
                     digest.update(profile.values(Nodes(mesh, 4).gauss_points.x).astype(np.float32))
         return self.workshop.comm.bcast(digest.hexdigest())
@@ -105,6 +106,8 @@ class Problem:
         if not isinstance(goal := self.goal, ProfileGoal):
             raise InputError("a trajectory leads to a profile, not to an observable's value")
         if callable(given):
+            for s in (0.25, 0.5, 0.75):  # so that it is checked now, and enters the fingerprint
+                self._profile_goal(given(s))
             return lambda s: self._profile_goal(given(s))
         if isinstance(given, str) or not isinstance(given, Sequence):
             raise InputError(

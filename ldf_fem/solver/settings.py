@@ -34,7 +34,7 @@ class Discretization:
             positive("mesh_size", self.mesh_size)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Settings:
     """The options of `solve` that concern the method, with the same meanings."""
 

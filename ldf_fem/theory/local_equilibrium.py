@@ -71,11 +71,11 @@ class LocalEquilibrium:
         # ρ̄ is only this good, so a profile written in terms of it may overshoot by as much.
         self._slack = np.abs(by_cell @ top_degree(mesh.dimension, state.nodes.degree).T).max(axis=1)
 
-    def integrate(self, shape: Shape, tolerance: float, like: Integrals | None = None) -> Integrals:
+    def integrate(self, shape: Shape, tolerance: float, like: Rule | None = None) -> Integrals:
         """Integrate a profile, however rough, to a relative tolerance. Collective.
 
         Args:
-            like: Its integrals about another ρ̄ on this mesh, whose rule then serves again.
+            like: A rule that was adapted to much the same profile on this mesh, to use again.
         """
 
         def integrand(cells: np.ndarray, points: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -92,8 +92,10 @@ class LocalEquilibrium:
             rule = self.rule(integrand, shape, tolerance)
         else:
             with shared_failure(self._comm):
-                values = integrand(like.rule.cells, like.rule.points, like.rule.x)
-            rule = dataclasses.replace(like.rule, values=values)
+                values = integrand(like.cells, like.points, like.x)
+            sizes = total(self._comm, np.abs([values, like.values]) @ like.weights)
+            errors = like.errors * np.divide(*sizes, out=np.ones(3), where=sizes[1] > 0)
+            rule = dataclasses.replace(like, values=values, errors=errors)
         _, deviation, density = rule.values
         with shared_failure(self._comm):
             if np.isinf(rule.errors[2]):
