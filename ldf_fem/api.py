@@ -184,3 +184,5 @@ def _working_on(system: System, petsc_options: PetscOptions) -> Iterator[Worksho
             if error.__cause__ is None:
                 raise
             raise error.__cause__ from None  # ours, or Ctrl-C, from inside a callback
+    # In parallel PETSc frees its objects, and their communicators, only when asked.
+    PETSc.garbage_cleanup(workshop.comm)

@@ -122,7 +122,8 @@ class SteadyState:
             to_density = functools.partial(np.interp, xp=potentials, fp=densities)
         held = held[self.space.node_of_dof]
         self.function.x.array[:] = to_potential(np.nan_to_num(held, nan=low))
-        correction = self.laplacian.solve(self.assembler.vector(self._forms["harmonic"]))
+        laplacian = self.operator(self._forms["laplacian"])
+        correction = laplacian.solve(self.assembler.vector(self._forms["harmonic"]))
         self.assembler.fill(self.function, to_density(to_potential(low) - correction))
         np.copyto(self.function.x.array, held, where=~np.isnan(held))
 

@@ -8,6 +8,7 @@ from probing import at
 from scipy.integrate import dblquad, quad
 
 import ldf_fem as ldf
+from ldf_fem.algebra import linear
 
 FINE = ldf.Discretization(degree=6, mesh_size=1 / 16, time_intervals=10, time_degree=5)
 COARSE = ldf.Discretization(degree=4, mesh_size=1 / 3, time_intervals=3, time_degree=3)
@@ -182,3 +183,10 @@ def test_other_linear_solvers_give_the_same(solver):
     expected = CASES["square"].solve(discretization=COARSE).phi
     result = CASES["square"].solve(discretization=COARSE, petsc_options=solver)
     assert result.phi == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parallel
+def test_slices_that_share_one_factorisation_give_the_same(monkeypatch):
+    expected = CASES["square"].solve(discretization=COARSE).phi
+    monkeypatch.setitem(linear.SHARED_FROM, 2, 0)
+    assert CASES["square"].solve(discretization=COARSE).phi == pytest.approx(expected, rel=1e-9)

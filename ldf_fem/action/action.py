@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from ldf_fem.action.lagrangian import slice_forms
 from ldf_fem.action.time_grid import TimeGrid
-from ldf_fem.algebra.linear import Operator
+from ldf_fem.algebra.linear import SHARED_FROM, Follower, Operator
 from ldf_fem.algebra.symbols import inner_range
 from ldf_fem.errors import SolverError
 from ldf_fem.parallel import share, total
@@ -50,6 +50,9 @@ class Action:
         self.slowness: np.ndarray | float = 1.0
         self._final, self._value = np.full(assembler.size + 1, np.nan), np.nan
         self.K: list[Operator] = []
+        if state.nodes.count >= SHARED_FROM[state.nodes.mesh.dimension]:
+            at_rest = state.operator(self._forms["K"])
+            self.K = [Follower(assembler.blank(), at_rest) for _ in self.weights]
         self._mixed: list[Operator] = []
         self._curvature: list[Operator] = []
         self.psi, self.running = np.zeros(self.shape), np.zeros(self.shape[0])
@@ -115,7 +118,8 @@ class Action:
         """The Hessian, L_ρρ + Bᵀ K⁻¹ B, times a direction. B is L_ψρ plus the term in ρ̇."""
         psi, slopes = self.rates(slices, final), np.empty(self.shape)
         for k, rho in enumerate(slices):
-            psi[k] = self.K[k].solve(self.state.mass.times(psi[k]) + self._mixed[k].times(rho))
+            load = self.state.mass.times(psi[k]) + self._mixed[k].times(rho)
+            psi[k] = self.K[k].solve(load, roughly=True)
             slopes[k] = self._curvature[k].times(rho) + self._mixed[k].transpose_times(psi[k])
         return self._with_time_derivative(slopes, psi)
 

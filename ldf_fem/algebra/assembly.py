@@ -84,9 +84,13 @@ class Assembler:
             self._work.scatter_reverse(dolfinx.la.InsertMode.add)
         return array[self._dofs]
 
+    def blank(self) -> PETSc.Mat:
+        """A matrix for `matrix` to write into."""
+        return self._pattern.duplicate(PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN)
+
     def matrix(self, form: dolfinx.fem.Form, reuse: PETSc.Mat | None = None) -> PETSc.Mat:
         """A bilinear form's matrix, written into `reuse` if that is given."""
-        matrix = reuse or self._pattern.duplicate(PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN)
+        matrix = reuse or self.blank()
         self._entries.data[:] = 0
         dolfinx.fem.assemble_matrix(self._entries, form)
         matrix.setValuesCOO(self._entries.data, PETSc.InsertMode.INSERT_VALUES)

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from enum import Enum
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from ldf_fem.errors import SolverError
@@ -12,7 +13,8 @@ from ldf_fem.errors import SolverError
 OPTIONS_PREFIX = "ldf_"
 
 # Unknowns a slice at which each method takes over, by dimension (docs/performance.md).
-_SUPERNODAL_FROM = {1: np.inf, 2: 25_000, 3: 2_500}
+_SUPERNODAL_FROM = {1: np.inf, 2: 300_000, 3: 8_000}
+SHARED_FROM = {1: np.inf, 2: 25_000, 3: 2_500}  # one factorisation preconditions every slice
 _MULTIGRID_FROM = {1: np.inf, 2: 1_000_000, 3: 100_000}
 
 
@@ -47,6 +49,21 @@ def petsc_settings(options: Mapping[str, object]) -> Iterator[None]:
             database.delValue(key)
 
 
+class Shell:
+    """A function of arrays, as the context of a Python matrix or preconditioner."""
+
+    def __init__(self, function: Callable[[np.ndarray], np.ndarray]) -> None:
+        self._function = function
+
+    def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self._function(x.array_r)
+
+    apply = mult
+
+    def matrix(self, size: int, comm: MPI.Comm) -> PETSc.Mat:
+        return PETSc.Mat().createPython([(size, None)] * 2, self, comm)
+
+
 class Operator:
     """A square PETSc matrix that multiplies and solves with this rank's part of a vector.
 
@@ -64,9 +81,17 @@ class Operator:
     def transpose_times(self, x: np.ndarray) -> np.ndarray:
         return self._apply(self.matrix.multTranspose, x)
 
-    def solve(self, b: np.ndarray) -> np.ndarray:
-        """The matrix's inverse times `b`; it is factorised again whenever it has changed."""
+    def solve(self, b: np.ndarray, roughly: bool = False) -> np.ndarray:
+        """The matrix's inverse times `b`; it is factorised again whenever it has changed.
+
+        Args:
+            roughly: Five digits will do, should that be quicker.
+        """
         return self._checked(self._apply(self._solver().solve, b))
+
+    def precondition(self, b: np.ndarray) -> np.ndarray:
+        """The solver's preconditioner alone: the factorisation, or one cycle of multigrid."""
+        return self._apply(self._solver().getPC().apply, b)
 
     def transpose_solve(self, b: np.ndarray) -> np.ndarray:
         if self._symmetric:
@@ -101,6 +126,48 @@ class Operator:
             self._ksp.setOperators(self.matrix)
             configure(self._ksp, self._method, self._symmetric)
         return self._ksp
+
+
+class Follower(Operator):
+    """A positive definite matrix that changes often, solved without factorising it.
+
+    It differs from `leader` by a smooth weight, so the leader's solver, scaled by the root of
+    that weight on both sides, preconditions it well.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, leader: Operator) -> None:
+        super().__init__(matrix, leader._method)
+        self._leader = leader
+
+    def solve(self, b: np.ndarray, roughly: bool = False) -> np.ndarray:
+        self._solver().setTolerances(rtol=1e-5 if roughly else 1e-8, atol=0.0, max_it=1000)
+        return super().solve(b)
+
+    def _solver(self) -> PETSc.KSP:
+        if self._ksp is None:
+            self._ksp = PETSc.KSP().create(self.matrix.comm)
+            self._ksp.setOperators(self.matrix)
+            self._ksp.setType("cg")
+            self._ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+            self._ksp.getPC().setType("python")
+            self._ksp.getPC().setPythonContext(_ScaledSolver(self._leader))
+        return self._ksp
+
+
+class _ScaledSolver:
+    """The context of a Python preconditioner; PETSc calls `setUp` when the matrix has changed."""
+
+    def __init__(self, leader: Operator) -> None:
+        self._leader = leader
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        diagonals = (
+            matrix.getDiagonal().array for matrix in (self._leader.matrix, pc.getOperators()[0])
+        )
+        self._scaling = np.sqrt(np.divide(*diagonals))
+
+    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self._scaling * self._leader.precondition(self._scaling * x.array_r)
 
 
 def configure(ksp: PETSc.KSP, method: Method, symmetric: bool) -> None:

@@ -18,7 +18,7 @@ _MOST_GRADINGS = 6
 class CellIntegrals:
     """Integrals over each of this rank's cells, taken as straight, of values [cell, node]."""
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: Space, degrees: int = 1) -> None:
         mesh, degree = space.nodes.mesh, space.nodes.degree
         points, weights = gauss_rule(mesh.dimension, 2 * degree)
         weights = weights * math.factorial(mesh.dimension)
@@ -29,10 +29,10 @@ class CellIntegrals:
         inverse = np.linalg.inv(mesh.chords[space.cells])
         self._metric = (inverse @ inverse.transpose(0, 2, 1)).transpose(1, 2, 0)
         self._volumes = mesh.volumes[space.cells]
-        self._top = top_degree(mesh.dimension, degree)
+        self._top = top_degree(mesh.dimension, degree, degrees)
 
     def top(self, u: np.ndarray) -> np.ndarray:
-        """The part of `u` that elements of one degree less would miss."""
+        """The part of `u` that elements of `degrees` less would miss."""
         return u @ self._top.T
 
     def mean(self, u: np.ndarray) -> np.ndarray:
@@ -48,13 +48,14 @@ class CellIntegrals:
         return self._volumes * (self._metric * by_direction).sum(axis=(0, 1))
 
 
-def top_degree(dimension: int, degree: int) -> np.ndarray:
-    """The matrix from nodal values to the error of interpolating them at one degree less."""
+def top_degree(dimension: int, degree: int, degrees: int = 1) -> np.ndarray:
+    """The matrix from nodal values to the error of interpolating them at `degrees` less."""
     nodes = lagrange(dimension, degree).points
-    if degree == 1:
+    lower = degree - degrees
+    if lower < 1:
         return np.eye(len(nodes)) - 1 / len(nodes)
-    lower = basis(degree - 1, nodes) @ basis(degree, lagrange(dimension, degree - 1).points)
-    return np.eye(len(nodes)) - lower
+    kept = basis(lower, nodes) @ basis(degree, lagrange(dimension, lower).points)
+    return np.eye(len(nodes)) - kept
 
 
 def largest(errors: np.ndarray) -> np.ndarray:

@@ -10,9 +10,17 @@ from mpi4py import MPI
 from ldf_fem.domain.reference import CELL_TYPES, barycentric, basis, lagrange
 from ldf_fem.domain.simplices import SimplexMesh
 
+_SMALLEST = 1e-11
+
 
 def refine(mesh: SimplexMesh, marked: np.ndarray) -> SimplexMesh:
-    """Halve the edges of the marked cells, and split their neighbours to stay conforming."""
+    """Halve the edges of the marked cells, and split their neighbours to stay conforming.
+
+    Cells near the size of rounding are left; if no others are marked, so is the mesh.
+    """
+    marked = marked & (mesh.diameters > _SMALLEST * np.abs(mesh.corners).max())
+    if not marked.any():
+        return mesh
     cells, parents, corners = _split_skeleton(mesh, marked)
     # Each new vertex is a vertex or an edge's midpoint of the parent, so rounding is exact.
     offsets = (corners - mesh.corners[parents, :1]).transpose(0, 2, 1)

@@ -7,7 +7,7 @@ from pathlib import Path
 import psutil
 from mpi4py import MPI
 
-from ldf_fem.algebra.linear import Method
+from ldf_fem.algebra.linear import SHARED_FROM, Method
 from ldf_fem.domain.simplices import node_estimate
 
 GIB = 2.0**30
@@ -21,11 +21,12 @@ def memory_needed(cells: float, dimension: int, degree: int, slices: int, time_r
     if Method.for_size(nodes, dimension, 1) is Method.MULTIGRID:
         factor = 2 * entries
     else:
-        fill = {1: 0.0, 2: 2.5 * math.log2(nodes), 3: 6 * nodes ** (1 / 3)}[dimension]
+        fill = {1: 0.0, 2: 1.8 * math.log2(nodes), 3: 6 * nodes ** (1 / 3)}[dimension]
         factor = entries / 2 + nodes * fill
-    each_slice = 3 * 10 * entries + 12 * factor + 200 * nodes + 30_000
-    resolvents = min(slices, 10) * 12 * (entries + factor)
-    each_group = 150 * entries + 80 * slices**2
+    own_factor = factor if nodes < SHARED_FROM[dimension] else 0
+    each_slice = 3 * 9 * entries + 12 * own_factor + 250 * nodes + 30_000
+    resolvents = min(slices, 8) * 12 * (entries + factor)
+    each_group = 150 * entries + 36 * factor + 80 * slices**2
     return slices * each_slice + resolvents + time_ranks * each_group
 
 

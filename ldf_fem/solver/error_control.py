@@ -46,9 +46,9 @@ class Errors:
 
 
 def estimate(plan: Plan, levels: Levels, found: list[Stationary]) -> list[Errors]:
-    """Solve again with one more degree in space, and with one more in time. Collective."""
+    """Solve again with a higher degree in space, and with one in time. Collective."""
     own = [_own_errors(levels.on(plan), history) for history in found]
-    in_space = replace(plan, degree=plan.degree + 1)
+    in_space = replace(plan, degree=plan.degree + indicators.EXTRA_DEGREES[plan.mesh.dimension])
     in_time = replace(plan, grid=replace(plan.grid, degree=plan.grid.degree + 1))
     # One more degree shows only part of a singular error: 2/degree of it at a contact's end,
     # and less still in the last moments beside a reservoir at which σ nearly vanishes.

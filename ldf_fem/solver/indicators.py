@@ -17,10 +17,14 @@ from ldf_fem.domain.adaptivity import CellIntegrals
 from ldf_fem.parallel import share, total
 from ldf_fem.solver.level import Level, Stationary
 
+# By how much the comparison in space raises the degree. In 1d one degree adds only even or only odd
+# functions, and would be blind to a feature in the middle of a cell.
+EXTRA_DEGREES = {1: 2, 2: 1, 3: 1}
+
 
 @dataclass(frozen=True)
 class Indicators:
-    """For each cell or interval, what one degree less would miss.
+    """For each cell or interval, what the plain solve's degree misses.
 
     Attributes:
         phi: The size of its part in φ's error.
@@ -144,7 +148,8 @@ class _Measure:
 
     def __init__(self, level: Level) -> None:
         state = level.action.state
-        self._model, self.cells = state.model, CellIntegrals(state.space)
+        degrees = EXTRA_DEGREES[state.nodes.mesh.dimension]
+        self._model, self.cells = state.model, CellIntegrals(state.space, degrees)
         self.steady = state.nodal[state.nodes.of_cell[state.space.cells]]
 
     def mean(self, deviation: np.ndarray) -> np.ndarray:

@@ -57,7 +57,7 @@ class Level:
         self.action, self._preconditioner, self.goal = action, preconditioner, goal
         self._given, self.comm = tolerance, action.layout.world
         self.tolerance = tolerance or _FIXED_TOLERANCE[action.state.nodes.mesh.dimension]
-        self.accuracy = min(1e-3 * tolerance, 1e-6) if tolerance else 1e-11
+        self.accuracy = min(1e-3 * tolerance, 1e-6) if tolerance else 1e-10
         self.last_correction: np.ndarray | float = 0.0
         self.unknowns = goal.unknowns(action, preconditioner, max(0.04 * self.tolerance, 1e-13))
 

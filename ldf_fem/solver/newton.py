@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ldf_fem.algebra.linear import OPTIONS_PREFIX, petsc_settings, reason_name
+from ldf_fem.algebra.linear import OPTIONS_PREFIX, Shell, petsc_settings, reason_name
 
 type Watcher = Callable[[np.ndarray], bool]
 
@@ -56,21 +56,6 @@ class Descent:
     failure: str | None
     newton_iterations: int
     krylov_iterations: int
-
-
-class Shell:
-    """A function of arrays, as the context of a Python matrix or preconditioner."""
-
-    def __init__(self, function: Callable[[np.ndarray], np.ndarray]) -> None:
-        self._function = function
-
-    def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self._function(x.array_r)
-
-    apply = mult
-
-    def matrix(self, size: int, comm: MPI.Comm) -> PETSc.Mat:
-        return PETSc.Mat().createPython([(size, None)] * 2, self, comm)
 
 
 def minimise(
@@ -135,6 +120,7 @@ class _Run:
         self._objective, self._scale, self._goal = objective, scale, goal
         self._least_steps, self._watch = least_steps, watch
         self._x: np.ndarray | None = None
+        self._accepted: np.ndarray | None = None
         self.products = 0
         self.failure: str | None = None
         self._value = self.decrement = np.inf
@@ -153,6 +139,7 @@ class _Run:
 
     def gradient(self, _: PETSc.TAO, x: PETSc.Vec, out: PETSc.Vec) -> None:
         is_finite = np.isfinite(self.move_to(x.array_r))
+        self._accepted = self._x
         out.array[:] = self._objective.gradient() / self._scale if is_finite else 0.0
 
     def hessian(self, _: PETSc.TAO, x: PETSc.Vec, *__: PETSc.Mat) -> None:
@@ -161,9 +148,11 @@ class _Run:
 
     def hessian_times(self, direction: np.ndarray) -> np.ndarray:
         self.products += 1
+        self._return_from_trial()
         return self._objective.hessian_times(direction) / self._scale
 
     def precondition(self, gradient: np.ndarray) -> np.ndarray:
+        self._return_from_trial()
         if self._preconditioned and self._same(gradient, self._preconditioned[0]):
             return self._preconditioned[1]
         return self._objective.precondition(self._scale * gradient)
@@ -190,6 +179,12 @@ class _Run:
             ksp.setTolerances(rtol=min(useful, 0.2), atol=0.0, max_it=_MOST_KRYLOV_STEPS)
         if self._watch(x):
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
+
+    def _return_from_trial(self) -> None:
+        """After a rejected step TAO keeps its Hessian, part of which the trial has overwritten."""
+        if self._accepted is not None and self._x is not self._accepted:
+            self.move_to(self._accepted)
+            self._accepted = self._x
 
     def _same(self, a: np.ndarray, b: np.ndarray | None) -> bool:
         return self._objective.comm.allreduce(b is not None and np.array_equal(a, b), MPI.LAND)

@@ -3,9 +3,8 @@
 import numpy as np
 from slepc4py import SLEPc
 
-from ldf_fem.algebra.linear import OPTIONS_PREFIX
+from ldf_fem.algebra.linear import OPTIONS_PREFIX, Shell
 from ldf_fem.solver.level import Level
-from ldf_fem.solver.newton import Shell
 
 SOFT = 0.15  # near equilibrium the spectrum starts at about ½
 

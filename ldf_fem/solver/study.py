@@ -106,7 +106,8 @@ class Study:
 
     def _control_error(self, found: list[Stationary]) -> _Stage:
         """Refine until the minima are within the tolerance; failing that, the best stage."""
-        tracker, stages = self._tracker, []
+        tracker = self._tracker
+        stages: list[_Stage] = []
         softest = None  # the lowest curvature, once there has been a search
         while True:
             stage = self._assess(found)

@@ -93,8 +93,8 @@ class LocalEquilibrium:
         else:
             with shared_failure(self._comm):
                 values = integrand(like.cells, like.points, like.x)
-            sizes = total(self._comm, np.abs([values, like.values]) @ like.weights)
-            errors = like.errors * np.divide(*sizes, out=np.ones(3), where=sizes[1] > 0)
+            new, old = total(self._comm, np.abs([values, like.values]) @ like.weights)
+            errors = like.errors * np.divide(new, old, out=np.ones(3), where=old > 0)
             rule = dataclasses.replace(like, values=values, errors=errors)
         _, deviation, density = rule.values
         with shared_failure(self._comm):
