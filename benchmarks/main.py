@@ -38,7 +38,7 @@ def speed():
     """Error against time on the paper's square, beside the published scheme."""
     ours, theirs = {}, {}
     for tolerance in (1e-3, 1e-4, 1e-5, 1e-6):
-        result = timing.solve(timing.square(tolerance), repeats=5)
+        result = timing.solve(timing.square(tolerance), repeats=5 if tolerance > 1e-5 else 3)
         ours[tolerance] = result["seconds"], abs(result["phi"] / SQUARE.phi - 1)
         print("ldf_fem at {:g}: {:.3f} s, error {:.1e}".format(tolerance, *ours[tolerance]))
     for cells, steps, accuracy in BASELINE_GRIDS:

@@ -123,14 +123,17 @@ class _Module:
         library = importlib.util.module_from_spec(spec)
         forms = {}
         for name, entry in index["forms"].items():
-            # DOLFINx reads nothing from the UFL form but which inputs it has.
-            inputs = (self._inputs[i] for i in entry["inputs"])
-            stand_in = sum((x[0] if x.ufl_shape else x for x in inputs), 1) * ufl.dx(
-                self.symbols.mesh
-            )
+            stand_in = _stand_in(self.symbols.mesh, *(self._inputs[i] for i in entry["inputs"]))
             kernel = getattr(library.lib, entry["symbol"])
             forms[name] = CompiledForm(stand_in, kernel, library, "", dolfinx.default_scalar_type)
         return forms
+
+
+def _stand_in(mesh: ufl.Mesh, *inputs: Any) -> ufl.Form:
+    """A form with these inputs, which is all that DOLFINx reads from one that is compiled."""
+    scalars = [x[0] if x.ufl_shape else x for x in inputs]
+    integrand = ufl.as_vector(scalars) if scalars else ufl.as_ufl(1.0)
+    return ufl.Form([ufl.Integral(integrand, "cell", mesh, "everywhere", {}, None)])
 
 
 _module = functools.lru_cache(maxsize=128)(_Module)

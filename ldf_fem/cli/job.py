@@ -1,6 +1,7 @@
 """Runs a command on all the ranks, with progress from one and no way for a failure to hang."""
 
 import argparse
+import importlib
 import logging
 import sys
 import time
@@ -29,6 +30,8 @@ def execute(arguments: argparse.Namespace, stdout: TextIO) -> Status:
     """Carry out a command that needs DOLFINx. Collective."""
     comm = MPI.COMM_WORLD
     roll_call.prepare()
+    if comm.rank == 0 and arguments.command != "plot":
+        importlib.import_module("gmsh")  # with the other imports, which `seconds` leaves out
     printer = Printer(stdout if comm.rank == 0 else None, getattr(arguments, "json", False))
     try:
         with _progress_on_stderr():

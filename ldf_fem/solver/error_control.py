@@ -155,7 +155,7 @@ def refined(
     if intervals.any():
         finer = replace(finer, grid=finer.grid.split(largest(intervals)))
         # The last moments are singular, so that one cut gains little.
-        for _ in range(min(int(np.log(max(intervals[0], 1)) / np.log(30)), 2)):
+        for _ in range(min(int(np.log(max(intervals[0], 1)) / np.log(30)), 2 - plan.is_steep)):
             finer = replace(finer, grid=finer.grid.split(np.arange(finer.grid.intervals) == 0))
     if excess("horizon") > 1:
         finer = replace(finer, grid=finer.grid.extended())
