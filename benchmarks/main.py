@@ -64,7 +64,7 @@ def speed():
 
 def ranks():
     """Two ranks against one."""
-    case = timing.square(degree=4, mesh_size=1 / 40, time_intervals=8, time_degree=4)
+    case = timing.square(degree=5, mesh_size=1 / 24, time_intervals=12, time_degree=5)
     one, two = (timing.solve(case, ranks) for ranks in (1, 2))
     in_space = timing.solve(case + "[solver]\ntime_ranks = 1\n", 2)
     print(f"{one['dofs']} unknowns × {one['slices']} slices: {one['seconds']:.1f} s on one rank")

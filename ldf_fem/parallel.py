@@ -12,6 +12,7 @@ from typing import cast
 
 import numpy as np
 from mpi4py import MPI
+from scipy.linalg.blas import dgemm
 from threadpoolctl import ThreadpoolController
 
 from ldf_fem.errors import InputError
@@ -122,11 +123,36 @@ class Layout:
     def mix(self, matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """`matrix @ rows`, where the rows of both `rows` and the product are shared out in time.
 
-        Collective. The rows are transposed, so that no rank ever holds more than its share.
+        Collective. No rank ever holds much more than its own share.
         """
-        comm = self.time
-        if comm.size == 1:
+        size = self.time.size
+        if size == 1:
             return matrix @ rows
+        # Passing rows round needs no repacking, but moves more when many ranks need them all.
+        is_banded = np.count_nonzero(matrix) < matrix.size / 3
+        return (self._by_ring if size <= 3 or is_banded else self._by_transpose)(matrix, rows)
+
+    def _by_ring(self, matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        comm = self.time
+        outs, ins = (shares(n, comm.size) for n in matrix.shape)
+
+        def block(taker: int, giver: int) -> np.ndarray:
+            return matrix[outs[taker] : outs[taker + 1], ins[giver] : ins[giver + 1]]
+
+        product = block(comm.rank, comm.rank) @ rows
+        for shift in range(1, comm.size):
+            taker, giver = (comm.rank + shift) % comm.size, (comm.rank - shift) % comm.size
+            given, taken = block(taker, comm.rank).any(axis=0), block(comm.rank, giver).any(axis=0)
+            received = np.empty((taken.sum(), rows.shape[1]))
+            sent = np.ascontiguousarray(rows if given.all() else rows[given])
+            comm.Sendrecv(sent, taker, recvbuf=received, source=giver)
+            if received.size and product.size:  # in place, which saves two passes through memory
+                weights = block(comm.rank, giver)[:, taken]
+                product = dgemm(1.0, received.T, weights.T, 1.0, product.T, overwrite_c=True).T
+        return product
+
+    def _by_transpose(self, matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        comm = self.time
         cuts = shares(rows.shape[1], comm.size)
         widths = np.diff(cuts)
         width = widths[comm.rank]

@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import ldf_fem as ldf
 from ldf_fem.action.time_grid import TimeGrid
+from ldf_fem.parallel import Layout, share
 from ldf_fem.solver.levels import Levels
 from ldf_fem.solver.planning import Planner
 from ldf_fem.solver.problem import Problem
@@ -73,3 +74,13 @@ def test_the_time_grid_is_exact_on_polynomials_of_its_degree(degree):
     assert grid.history_at(ages) @ rows == pytest.approx((1 + ages) ** degree)
     assert grid.rates @ rows == pytest.approx(-slopes)
     assert grid.weights_before(0.3) @ slopes == pytest.approx(3**degree - 1.3**degree)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("shape", [(7, 7), (2, 8), (5, 1)])
+def test_both_ways_of_mixing_slices_multiply(shape):
+    layout, random = Layout.split(COMM, COMM.size), np.random.default_rng(0)
+    matrix, rows = np.tril(random.random(shape)), random.random((shape[1], 5))
+    for mix in (layout._by_ring, layout._by_transpose):
+        product = mix(matrix, rows[share(shape[1], layout.time)])
+        assert product == pytest.approx((matrix @ rows)[share(shape[0], layout.time)])

@@ -68,6 +68,7 @@ class TimeGrid:
         """[interval, knot, row] from rows to the values at an interval's start and its slices."""
         q, identity = self.degree, np.eye(self.slices + 1)
         to_end = _lagrange(np.append(0, _collocation(q)[0]), np.ones(1))[0]
+        to_end = to_end.round(12)  # Radau's last point is the end, so that `rates` is banded
         knots, start = [], identity[0]
         for interval in range(self.intervals):
             knots.append(np.vstack([start, identity[1 + interval * q :][:q]]))

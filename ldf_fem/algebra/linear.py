@@ -14,7 +14,7 @@ OPTIONS_PREFIX = "ldf_"
 
 # Unknowns a slice at which each method takes over, by dimension (docs/performance.md).
 _SUPERNODAL_FROM = {1: np.inf, 2: 300_000, 3: 8_000}
-SHARED_FROM = {1: np.inf, 2: 25_000, 3: 2_500}  # one factorisation preconditions every slice
+SHARED_FROM = {1: np.inf, 2: 60_000, 3: 2_500}  # one factorisation preconditions every slice
 _MULTIGRID_FROM = {1: np.inf, 2: 1_000_000, 3: 100_000}
 
 
