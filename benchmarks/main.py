@@ -15,8 +15,10 @@ import sweep
 import timing
 from cases import CASES
 from matplotlib.figure import Figure
+from mpi4py import MPI
 
 import ldf_fem as ldf
+from ldf_fem.files.case import read_case
 
 SQUARE = CASES["square"]
 HERE = Path(__file__).resolve().parent
@@ -57,7 +59,7 @@ def speed():
     axes.loglog(*np.transpose([*theirs.values()]), "s-", label="the published scheme")
     axes.loglog(*np.transpose([*ours.values()]), "o-", label="ldf_fem, with its error control")
     axes.set(xlabel="seconds", ylabel="relative error in φ")
-    axes.legend(frameon=False, loc="lower right")
+    axes.legend(frameon=False, loc="center right")
     figure.savefig("error_against_time.png", dpi=130)
     print("the chart is in error_against_time.png")
 
@@ -153,13 +155,30 @@ def kills():
     print(timing.run([sys.executable, HERE / "kills.py"])[0].decode())
 
 
+def accuracy():
+    """True and estimated errors of the known cases, and of the device against a finer run."""
+    for name, case in CASES.items():
+        tolerance = 1e-8 if name in ("two_waves", "large_wave", "hot_spot", "cold_spot") else 1e-6
+        _compare(name, case.solve(tolerance=tolerance), case.phi, tolerance)
+    device = read_case(HERE.parent / "demos" / "device.toml", MPI.COMM_WORLD)
+    finer = ldf.solve(device.system, device.target, tolerance=2e-6)
+    _compare("device", ldf.solve(device.system, device.target), finer.phi, 1e-4)
+
+
+def _compare(name, result, phi, tolerance):
+    error, estimate = abs(result.phi / phi - 1), result.error_estimate / phi
+    print(f"{name:16} {phi:<15.12g} tolerance {tolerance:.0e}, estimate {estimate:.0e},", end=" ")
+    print(f"error {error:.0e}, {len(result.minima)} minima, converged: {result.converged}")
+
+
 def honesty():
     """The error bar against closed forms, on 240 random problems."""
     sweep.main()
 
 
 BENCHMARKS = {
-    f.__name__: f for f in (speed, ranks, scale, scan, startup, phases, solvers, honesty, kills)
+    f.__name__: f
+    for f in (speed, ranks, scale, scan, startup, phases, solvers, accuracy, honesty, kills)
 }
 
 if __name__ == "__main__":

@@ -96,6 +96,9 @@ class FreeEnd(Unknowns):
         eta += along * dot(along, load) / (self._variance - dot(along, self._coupling))
         return self.from_remainder(self.preconditioner.apply(slices), eta)
 
+    def missed(self) -> np.ndarray:
+        return self.equilibrium.missed(self._rule, self._rho - self._rho_bar, self._final)
+
     def ending(self, x: np.ndarray) -> Ending:
         self.gradient()
         slope = self._k + self._state.assembler.dot(self._coupling, self._mismatch) / self._variance

@@ -72,7 +72,40 @@ def by_cell(level: Level, found: Stationary) -> Indicators:
 
     volume, unknowns = state.nodes.mesh.volumes.sum(), level.unknowns
     sensitivity = np.sqrt(2 * unknowns.scale * unknowns.equilibrium.curvature * volume)
-    return Indicators(phi, history, 3 * sensitivity * state.reservoir_misfit)
+    unseen = 3 * sensitivity * state.reservoir_misfit
+    if state.nodes.mesh.dimension > 1:  # in 1d such features act mostly through long waves
+        unseen = unseen + _below_the_cells(level, found, measure)
+    return Indicators(phi, history, unseen)
+
+
+def _below_the_cells(level: Level, found: Stationary, measure: "_Measure") -> np.ndarray:
+    """[cell] G's part from features far smaller than a cell, which no next degree would feel.
+
+    At wavenumber k the long-range correlation is q/2Dk², with q = |J̄·∇(σ′/2D)|, which changes φ
+    by q f″²/4Dk² times the feature's square.
+    """
+    state, cells, equilibrium = level.action.state, measure.cells, level.unknowns.equilibrium
+    mesh, mine, model = state.nodes.mesh, state.space.cells, state.model
+    top = cells.top(state.assembler.by_cell(found.final))
+    # A mere jump misses about twice its top part, and the comparison does see that.
+    hidden = level.unknowns.missed()[mine] - 2 * cells.product(top, top)
+
+    rho = measure.mean(0 * top)
+    room = np.minimum(rho - model.range[0], model.range[1] - rho)
+    step = 0.1 * np.minimum(room, equilibrium.density_scale or 1.0)
+    sigmas = model.mobility(rho + np.outer([-1, 0, 1], step))
+    slopes = np.diff(sigmas, axis=0) / (2 * model.diffusivity(rho + np.outer([-0.5, 0.5], step)))
+    D, sigma = measure.coefficients(0 * top)
+    gradient = np.sqrt(
+        np.abs(cells.gradient_product(measure.steady, measure.steady)) / mesh.volumes[mine]
+    )
+    current = D * gradient + sigma * np.linalg.norm(model.field or 0) / 2
+    q = np.nan_to_num(np.abs(slopes[1] - slopes[0]) / step**2) * gradient * current
+    k = 4 * state.nodes.degree / mesh.diameters[mine]
+
+    errors = np.zeros(len(mesh.cells))
+    errors[mine] = np.nan_to_num(np.maximum(hidden, 0) * q * D / (sigma * k) ** 2)
+    return total(state.space.comm, errors)
 
 
 def by_interval(level: Level, found: Stationary) -> Indicators:

@@ -92,6 +92,10 @@ class Unknowns(ABC):
         """Slopes with respect to the slices, as slopes with respect to the vector."""
 
     @abstractmethod
+    def missed(self) -> np.ndarray:
+        """[cell] the squared norm of the part of the final profile that the elements miss."""
+
+    @abstractmethod
     def ending(self, x: np.ndarray) -> Ending:
         """The end of the history last evaluated, which is `x`."""
 
@@ -135,6 +139,10 @@ class WholeHistory(Unknowns):
 
     def remainder(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._expand(x) - self._relaxation, 0 * self._final
+
+    def missed(self) -> np.ndarray:
+        rule = self._integrals.rule
+        return self.equilibrium.missed(rule, rule.values[1], self._integrals.deviation)
 
     def ending(self, x: np.ndarray) -> Ending:
         profile = self.equilibrium.sampler(self._target)

@@ -157,11 +157,20 @@ class LocalEquilibrium:
         """[unknown] the L² projection of values on a rule's points. Collective."""
         return self.state.mass.solve(self.moments(rule, values))
 
+    def missed(self, rule: Rule, deviation: np.ndarray, projection: np.ndarray) -> np.ndarray:
+        """[cell] the squared norm of what a deviation's projection leaves out. Collective."""
+        nodes = self.state.nodes
+        held = nodes.field(self.state.assembler.nodal(projection))
+        squares = np.zeros(len(nodes.mesh.cells))
+        for part in _batches(rule):
+            left = deviation[part] - held.in_cells(rule.cells[part], rule.points[part])
+            squares += np.bincount(rule.cells[part], rule.weights[part] * left**2, len(squares))
+        return total(self._comm, squares)
+
     def moments(self, rule: Rule, values: np.ndarray) -> np.ndarray:
         """[unknown] the integrals of values on a rule's points against the basis. Collective."""
         moments = np.zeros(self.state.nodes.count)
-        for start in range(0, len(values), 200_000):
-            part = slice(start, start + 200_000)
+        for part in _batches(rule):
             sampler = self.state.nodes.sampler(rule.cells[part], rule.points[part])
             moments += (rule.weights[part] * values[part]) @ sampler
         return self.state.assembler.restrict(total(self._comm, moments))
@@ -201,6 +210,10 @@ class _ClippedField(Field):
 
 
 _free_energy = functools.lru_cache(maxsize=16)(FreeEnergy)
+
+
+def _batches(rule: Rule) -> list[slice]:
+    return [slice(start, start + 200_000) for start in range(0, len(rule.weights), 200_000)]
 
 
 def _middle(state: SteadyState) -> float:
