@@ -150,19 +150,20 @@ def test_an_interrupted_run_resumes_to_the_same_phi(solve, tmp_path, number, ran
 def test_the_lock_of_a_killed_compilation_blocks_nothing(tmp_path):
     source = """
         import pathlib
-        import ldf_fem
-        import basix.ufl, ufl
-        from mpi4py import MPI
-        from ldf_fem.algebra.compiler import _compile
+        import ldf_fem as ldf
+        from ldf_fem.algebra import compiler
 
-        line = ufl.Mesh(basix.ufl.element("P", "interval", 1, shape=(1,)))
-        forms = {"length": 1 * ufl.dx(line)}
-        _compile(forms, MPI.COMM_WORLD)
-        products = [*pathlib.Path().rglob("*.c.cached"), *pathlib.Path().rglob("*.so")]
-        assert len(products) == 2
-        for product in products:
+        def variance():
+            compiler._module.cache_clear()
+            system = ldf.System(ldf.SSEP, ldf.interval(), {"left": 0.2, "right": 0.8})
+            return ldf.correlation(system, mesh_size=0.5).local([0.5])
+
+        before = variance()
+        products = [p for p in pathlib.Path().rglob("*") if p.suffix in (".cached", ".so", ".json")]
+        assert len(products) == 6
+        for product in products:  # leaves what a kill does: the sources, and the locks
             product.unlink()
-        _compile(forms, MPI.COMM_WORLD)
+        assert variance() == before
         assert all(product.exists() for product in products)
     """
     run = launch.script(source, cwd=tmp_path, env={"XDG_CACHE_HOME": tmp_path / "cache"})

@@ -134,7 +134,10 @@ def test_a_picture_that_fails_only_warns(monkeypatch):
         (CASE.replace("0.2*", "2*"), "case.toml: [target] profile: the target is"),
         (CASE + "[solver]\ntime_ranks = 2", "case.toml: [solver] time_ranks = 2 must divide"),
         (CASE + "[solver]\nmodes = 999", "case.toml: [solver] modes: the number of modes"),
-        (CASE + "[discretization]\nmesh_size = 1e-12", "case.toml: [discretization] this"),
+        (
+            CASE + "[discretization]\nmesh_size = 1e-12",
+            "case.toml: [discretization] a discretisation",
+        ),
         (SYSTEM + "[observable]\nweight = 1\nvalue = 2", "case.toml: [observable] "),
     ],
     ids=["range", "ranks", "modes", "memory", "observable"],

@@ -144,7 +144,7 @@ def test_the_history_is_resolved_even_where_phi_does_not_need_it():
         ({"tolerance": 1e-11, "max_unknowns": 2000}, "max_unknowns"),
         ({"tolerance": 1e-11, "max_memory": 0.005}, "memory"),
         (
-            {"tolerance": 1e-15, "discretization": ldf.Discretization(mesh_size=1 / 24)},
+            {"tolerance": 1e-15},
             "stopped helping",
         ),
     ],
@@ -156,7 +156,9 @@ def test_a_missed_tolerance_is_said_and_the_estimate_still_holds(options, reason
 
 
 def test_a_stopped_minimiser_is_not_called_converged():
-    result = CASES["hot_spot"].solve(petsc_options={"tao_max_it": 0}, search=False)
+    result = CASES["tilted_minima"].solve(
+        discretization=ldf.Discretization(), petsc_options={"tao_gatol": 1e9}
+    )
     assert not result.converged and not result.is_minimum
 
 

@@ -47,7 +47,7 @@ def test_a_users_mesh_and_every_kind_of_profile():
     assert mesh.comm.allreduce(mass) == pytest.approx(0.4)
 
 
-@pytest.mark.parametrize("kind", ["mixed", "no_groups", *(k for k in MESH_KINDS if "8" in k)][:4])
+@pytest.mark.parametrize("kind", ["mixed", "no_groups", "curved_quadrilaterals_8"])
 def test_mesh_files_are_solved_on(kind, tmp_path):
     area = MESH_KINDS[kind](tmp_path / "mesh.msh")
     system = ldf.System(ldf.SSEP, ldf.from_file(tmp_path / "mesh.msh"), {"all": 0.5})

@@ -43,7 +43,7 @@ _BUDGETS = ("max_unknowns", "max_memory", "time_ranks")
 _SUBJECTS = {
     r"^reservoir ": "[reservoirs]",
     r"time_ranks": "[solver]",
-    r"^this discretisation|mesh_size": "[discretization]",
+    r"^a discretisation|mesh_size": "[discretization]",
     r"^the field|without a field": "[model] field:",
     r"^gmsh|\.geo\b": "[domain]",
 }

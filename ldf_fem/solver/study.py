@@ -22,6 +22,7 @@ from ldf_fem.system import Workshop
 _PATIENCE = 6  # the refinements that may pass without halving the error
 _MOST_CONTINUATIONS = 2
 _NEGLIGIBLE = 1e-16  # φ of a deviation from ρ̄ in the eighth digit, in the natural unit
+_ROUNDING = 5e-11  # the relative error below which finer grids only add noise
 _RESOLVED = 0.03  # the relative error at which a level is fit for the search
 _NEARLY_FLAT = 0.03  # the curvature below which a finer level may have one more branch
 
@@ -151,7 +152,8 @@ class Study:
         is_within = all(e.total <= a for e, a in zip(errors, allowed, strict=True))
         # Refining below the errors that refinement can't touch would only burn the budget.
         reachable = [
-            max(a, 2 * e.irreducible, 1e-9 * e.total) for e, a in zip(errors, allowed, strict=True)
+            max(a, 2 * e.irreducible, _ROUNDING * max(h.phi, e.total))
+            for e, a, h in zip(errors, allowed, found, strict=True)
         ]
         finer = refined(self._planner, plan, errors, reachable, max(tolerance, 1e-6))
         # The history alone may take only a small part of the budget.
