@@ -136,7 +136,7 @@ def solvers():
         "MUMPS": {"pc_factor_mat_solver_type": "mumps"},
         "multigrid": {"ksp_type": "cg", "pc_type": "gamg"},
     }
-    for domain, cells in [(ldf.rectangle, 50), (ldf.rectangle, 110), (ldf.box, 6), (ldf.box, 11)]:
+    for domain, cells in [(ldf.rectangle, 50), (ldf.box, 6), (ldf.box, 11)]:
         grid = ldf.Discretization(degree=2, mesh_size=1 / cells, time_intervals=3, time_degree=2)
         warm_up = ldf.System(ldf.SSEP, domain(), {"left": 0.2})
         ldf.solve(warm_up, 0.2, discretization=dataclasses.replace(grid, mesh_size=1))

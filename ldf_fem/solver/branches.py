@@ -5,14 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from ldf_fem.action.action import each_row
-from ldf_fem.progress import report
+from ldf_fem.progress import report, warn
 from ldf_fem.solver.level import Level, Stationary
+from ldf_fem.solver.newton import Descent, Watcher
 from ldf_fem.solver.stability import SOFT, lowest_curvature
 from ldf_fem.theory.spectrum import slow_patterns
 
 MOST_MINIMA = 8
 FLAT = 1e-5  # an eigenvalue this small has no sign that we could trust
 _SAME = 5e-3  # histories this close, relatively, are one
+_SHARP = 1e-11  # the optimiser's accuracy, for telling close minima apart
 _MOST_VISITS = 24
 
 
@@ -52,19 +54,24 @@ def explore(
             starts = _far_from(level, history, direction, len(seen) > 1 or curvature < SOFT)
         else:
             continue
+        has_landed = False
         for start in starts:
-            if found := _new_stationary(level, start, seen):
+            descent = level.descend(start, accuracy=_SHARP, watch=_capture(level, seen))
+            has_landed |= not descent.failure or _capture(level, seen)(descent.x)
+            if found := _new_stationary(level, descent, seen):
                 report(level.comm, f"  another stationary history: φ = {found.phi:.8g}")
                 pending.append(found)
                 seen.append(found)
+        if is_minimum and not has_landed:
+            warn(level.comm, "every descent of the search failed, so a lower minimum may exist")
     lowest = min(seen, key=lambda history: history.phi).phi + 1e-9 * level.unknowns.scale
     if not any(minimum.phi <= lowest for minimum in minima):
         minima += [min(saddles + pending, key=lambda history: history.phi)]
     return distinct(level, minima)
 
 
-def _new_stationary(level: Level, start: np.ndarray, seen: list[Stationary]) -> Stationary | None:
-    """Descend, unless that leads into the basin of a known minimum."""
+def _capture(level: Level, seen: list[Stationary]) -> Watcher:
+    """Tells whether a vector lies in the basin of a known minimum."""
 
     def is_captured(x: np.ndarray) -> bool:
         slices = level.unknowns.history(x)[0]
@@ -72,7 +79,11 @@ def _new_stationary(level: Level, start: np.ndarray, seen: list[Stationary]) -> 
         basins = (0.15 * np.sqrt(np.clip(known.curvature or 0, 0, SOFT)) for known in seen)
         return any(_is_near(level, slices, *pair) for pair in zip(seen, basins, strict=True))
 
-    descent = level.descend(start, accuracy=min(level.accuracy, 1e-11), watch=is_captured)
+    return is_captured
+
+
+def _new_stationary(level: Level, descent: Descent, seen: list[Stationary]) -> Stationary | None:
+    """The history at which a descent has just ended, unless it is known or is none."""
     # One that stalls near a stationary point below all the others must not be forgotten.
     is_lowest = (
         descent.value < min(known.phi - known.price for known in seen) - 10 * descent.decrement

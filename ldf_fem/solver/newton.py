@@ -161,7 +161,7 @@ class _Run:
         x = tao.getSolution().array_r
         if not self._same(x, self._x):
             return  # a rejected step
-        if not -self._scale < self._value < np.inf:
+        if not -0.02 * self._scale < self._value < np.inf:
             # The true action is positive; a history too steep for its mesh can fall for ever.
             self.failure, self.decrement = RAN_AWAY, np.inf
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.DIVERGED_USER)

@@ -19,6 +19,7 @@ from ldf_fem.solver.planning import Planner
 from ldf_fem.solver.series import Series
 
 _MOST_RESCUES = {1: 8, 2: 4, 3: 1}
+_ADRIFT = 0.02  # a descent that ends with this relative decrement is on its way to running away
 _SECONDS_BETWEEN_SNAPSHOTS = 5.0
 
 
@@ -130,7 +131,7 @@ class Tracker:
         """Lay layers along the reservoirs, or else refine where a history ran away."""
         plan, base = self.plan, self.plan.base
         if plan.is_steep:
-            if failed.descent.failure != RAN_AWAY:
+            if failed.descent.decrement < _ADRIFT * self.level.unknowns.scale:
                 return False
             steep = steepest(self.level, failed)
             base = refine(base, plan.on_base(steep.cells) > 0)
