@@ -12,7 +12,7 @@ from ldf_fem.domain.refinement import refine, refine_towards
 from ldf_fem.domain.simplices import SimplexMesh
 from ldf_fem.domain.space import Space
 
-_MOST_GRADINGS = 6
+_MOST_GRADINGS = {1: 6, 2: 8, 3: 2}
 
 
 class CellIntegrals:
@@ -88,7 +88,9 @@ def _singular_points(mesh: SimplexMesh, errors: np.ndarray) -> tuple[np.ndarray,
 
     positions = np.empty((len(own), mesh.dimension))
     positions[mesh.cells] = mesh.corners
-    return positions[singular], np.minimum(np.log2(own[singular]) // 2, _MOST_GRADINGS)
+    # At the end of a contact, each halving only halves the error; in 1d it does far better.
+    halvings = np.floor(np.log2(own[singular]) * (0.5 if mesh.dimension == 1 else 1))
+    return positions[singular], np.minimum(halvings, _MOST_GRADINGS[mesh.dimension])
 
 
 def fitted_field(
