@@ -10,6 +10,7 @@ from typing import Any
 from petsc4py import PETSc
 
 from ldf_fem.algebra.linear import petsc_settings
+from ldf_fem.checks import relative_tolerance, whole_number
 from ldf_fem.errors import InputError
 from ldf_fem.parallel import one_blas_thread
 from ldf_fem.profiles import ProfileLike
@@ -21,16 +22,15 @@ from ldf_fem.solver.problem import Problem, TargetLike, TrajectoryLike
 from ldf_fem.solver.scan import Scan, tabulate
 from ldf_fem.solver.settings import (
     DEFAULT_MAX_UNKNOWNS,
+    DEFAULT_TOLERANCE,
     Discretization,
     Settings,
-    relative_tolerance,
-    whole_number,
 )
 from ldf_fem.solver.solution import Solution
 from ldf_fem.solver.study import Study
 from ldf_fem.system import System, Workshop
 from ldf_fem.theory.correlation import Correlation
-from ldf_fem.theory.modes import Modes, resolve_modes
+from ldf_fem.theory.modes import MODES_AIM, Modes, resolve_modes
 
 type PetscOptions = Mapping[str, Any] | None
 
@@ -136,11 +136,20 @@ def scan(
 
 
 def modes(
-    system: System, count: int, *, tolerance: float = 1e-8, petsc_options: PetscOptions = None
+    system: System,
+    count: int,
+    *,
+    tolerance: float | None = None,
+    petsc_options: PetscOptions = None,
 ) -> Modes:
-    """The `count` slowest normal modes, with eigenvalues to a relative tolerance."""
+    """The `count` slowest normal modes, with eigenvalues to a relative tolerance.
+
+    Without one they are refined toward 1e-8, and count as converged within 1e-4.
+    """
+    aim = MODES_AIM if tolerance is None else relative_tolerance(tolerance)
     with _working_on(system, petsc_options) as workshop:
-        found = resolve_modes(workshop, count, relative_tolerance(tolerance))
+        found = resolve_modes(workshop, count, aim)
+    found.converged = found.error_estimate <= (tolerance or DEFAULT_TOLERANCE)
     if not found.converged:
         warn(workshop.comm, f"not converged: the modes' error is {found.error_estimate:.1e}")
     return found

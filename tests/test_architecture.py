@@ -19,7 +19,7 @@ LAYERS = [
     "system steady_state reservoirs profiles",
     "algebra",
     "models domain",
-    "formula parallel progress errors stack",
+    "formula checks parallel progress errors stack",
 ]
 DEPTH = {part: depth for depth, line in enumerate(LAYERS) for part in line.split()}
 

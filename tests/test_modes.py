@@ -66,7 +66,7 @@ def test_the_estimate_covers_the_error_at_a_reentrant_corner():
 
 
 def test_a_box_stops_at_its_budget_and_says_so():
-    modes = ldf.modes(ldf.System(ldf.SSEP, ldf.box(), CHAIN), 3)
+    modes = ldf.modes(ldf.System(ldf.SSEP, ldf.box(), CHAIN), 3, tolerance=1e-8)
     assert not modes.converged
     assert modes.eigenvalues / np.pi**2 == pytest.approx([1, 2, 2], rel=1e-8)
 

@@ -20,9 +20,9 @@ from ldf_fem.files.case import Case, read_case
 from ldf_fem.files.folders import Folder
 from ldf_fem.progress import report, warn
 from ldf_fem.result import solution_of
+from ldf_fem.solver.settings import DEFAULT_TOLERANCE
 from ldf_fem.solver.solution import Solution
-
-_MODES_TOLERANCE = 1e-8
+from ldf_fem.theory.modes import MODES_AIM
 
 
 def solve(arguments: Namespace, printer: Printer, comm: MPI.Comm) -> Status:
@@ -45,10 +45,12 @@ def solve(arguments: Namespace, printer: Printer, comm: MPI.Comm) -> Status:
 
 def modes(arguments: Namespace, printer: Printer, comm: MPI.Comm) -> Status:
     case = read_case(arguments.case, comm, needs_target=False)
-    tolerance = min(case.options.get("tolerance", _MODES_TOLERANCE), _MODES_TOLERANCE)
+    tolerance = case.options.get("tolerance", DEFAULT_TOLERANCE)
     with _output(arguments.out, comm, "modes", "modes.json") as folder:
         with case.explained(about_target=False):
-            found = api.modes(case.system, arguments.count, tolerance=tolerance)
+            tighter = tolerance if tolerance < MODES_AIM else None
+            found = api.modes(case.system, arguments.count, tolerance=tighter)
+        found.converged = found.error_estimate <= tolerance
         numbers = {
             key: getattr(found, key) for key in ("eigenvalues", "error_estimate", "converged")
         }

@@ -1,15 +1,14 @@
 """A region of space that can be meshed at any size."""
 
 import math
-import numbers
 from collections.abc import Callable
 
 import numpy as np
 from mpi4py import MPI
 
+from ldf_fem.checks import positive
 from ldf_fem.domain.refinement import refine
 from ldf_fem.domain.simplices import SimplexMesh
-from ldf_fem.errors import InputError
 from ldf_fem.parallel import on_root
 
 # How many cells gmsh puts in a cube whose side is the mesh size.
@@ -88,11 +87,3 @@ def refined_to(mesh: SimplexMesh, size: float) -> SimplexMesh:
 def unstructured_count(dimension: int, volume: float, size: float) -> float:
     """Roughly how many cells of this size gmsh needs to fill a volume."""
     return max(1.0, _CELLS_PER_CUBE[dimension] * (volume ** (1 / dimension) / size) ** dimension)
-
-
-def positive(name: str, value: object) -> float:
-    """The value as a float, if it is a positive finite number."""
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_number and 0 < (number := float(value)) < math.inf):  # type: ignore[arg-type]
-        raise InputError(f"{name} must be a positive number, not {value!r}")
-    return number

@@ -14,8 +14,9 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
+from ldf_fem.checks import positive
 from ldf_fem.domain.cad import Geometry, mesh_geometry
-from ldf_fem.domain.domain import Domain, positive, unstructured_count
+from ldf_fem.domain.domain import Domain, unstructured_count
 from ldf_fem.domain.gmsh_session import Gmsh, gmsh_session
 from ldf_fem.domain.grids import divisions, grid_mesh
 from ldf_fem.domain.outlines import check_outlines

@@ -13,6 +13,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+from ldf_fem.checks import whole_number
 from ldf_fem.domain import shapes
 from ldf_fem.domain.domain import Domain
 from ldf_fem.domain.mesh_files import from_file
@@ -26,7 +27,7 @@ from ldf_fem.parallel import on_root
 from ldf_fem.profiles import Profile
 from ldf_fem.solver.goals import ModeSum, Observable
 from ldf_fem.solver.problem import TargetLike
-from ldf_fem.solver.settings import Discretization, Settings, whole_number
+from ldf_fem.solver.settings import Discretization, Settings
 from ldf_fem.system import System, Workshop
 
 _SHAPES: dict[str, Callable[..., Domain]] = {

@@ -1,17 +1,16 @@
 """What a history must reach: a profile, or an observable's value."""
 
 import dataclasses
-import math
 import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Real
 from typing import Protocol
 
 import numpy as np
 
 from ldf_fem.action.action import Action
 from ldf_fem.action.preconditioner import Preconditioner
+from ldf_fem.checks import finite
 from ldf_fem.domain.quadrature import Rule
 from ldf_fem.domain.simplices import SimplexMesh
 from ldf_fem.errors import InputError
@@ -46,12 +45,6 @@ class Observable:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "value", finite("the observable's value", self.value))
-
-
-def finite(name: str, value: object) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-        raise InputError(f"{name} must be a finite number, not {value!r}")
-    return float(value)
 
 
 class Goal(Protocol):

@@ -1,9 +1,8 @@
 """What a user may choose about a solve, checked once."""
 
 from dataclasses import dataclass
-from numbers import Integral
 
-from ldf_fem.domain.domain import positive
+from ldf_fem.checks import positive, relative_tolerance, whole_number
 from ldf_fem.errors import InputError
 
 DEFAULT_TOLERANCE = 1e-4
@@ -58,17 +57,3 @@ class Settings:
         whole_number("time_ranks", self.time_ranks)
         if self.max_memory is not None:
             positive("max_memory", self.max_memory)
-
-
-def relative_tolerance(tolerance: object) -> float:
-    if (number := positive("tolerance", tolerance)) >= 1:
-        raise InputError(f"tolerance is a relative error, so it must be below 1, not {tolerance}")
-    return number
-
-
-def whole_number(name: str, value: object, most: int = 10**9) -> None:
-    """Refuse anything but None or a whole number from 1 to `most`."""
-    is_whole = isinstance(value, Integral) and not isinstance(value, bool)
-    if value is not None and not (is_whole and 1 <= value <= most):  # type: ignore[operator]
-        limit = f"from 1 to {most}" if most < 10**9 else "above 0"
-        raise InputError(f"{name} must be a whole number {limit}, not {value!r}")

@@ -21,6 +21,7 @@ from ldf_fem.system import Workshop
 from ldf_fem.theory.local_equilibrium import LocalEquilibrium
 from ldf_fem.theory.spectrum import DEGENERATE, Spectrum, spectrum
 
+MODES_AIM = 1e-8
 MOST_MODES = 200
 _DEGREES = {1: 7, 2: 6, 3: 6}
 _MOST_NODES = {1: 100_000, 2: 200_000, 3: 30_000}  # over all the rounds, for a few modes
