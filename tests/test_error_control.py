@@ -179,3 +179,8 @@ def test_a_grid_beyond_memory_is_refused_before_it_is_made():
 def test_three_dimensions(model, reservoirs, target, exact):
     system = ldf.System(model, ldf.box(), reservoirs)
     assert_honest(ldf.solve(system, target, tolerance=1e-3), exact, 1e-3)
+
+
+def test_free_particles_beside_an_absorbing_reservoir():
+    result = ldf.solve(line(ldf.FREE, 0, 1), "2*x", tolerance=1e-6)
+    assert_honest(result, np.log(2) - 0.5, 1e-6)

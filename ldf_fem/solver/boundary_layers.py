@@ -18,6 +18,8 @@ _THINNEST = 1e-10
 
 def first_inset(workshop: Workshop, tolerance: float) -> float:
     """The inset to start with; 0 if the reservoirs keep further than that from the bounds."""
+    if workshop.is_zero_range:  # ψ = 0 has no layer
+        return 0.0
     (lowest, highest), (low, high) = workshop.span, workshop.model.range
     inset = max(0.03 * tolerance * (highest - lowest), least_inset(workshop))
     return inset if min(lowest - low, high - highest) < inset else 0.0

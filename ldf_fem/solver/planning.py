@@ -105,7 +105,10 @@ class Planner:
     def with_base(self, plan: Plan, base: SimplexMesh) -> Plan:
         """The plan on another mesh, with the layers that its reservoirs need there."""
         plan = replace(plan, base=base, mesh=base, parents=np.arange(len(base.cells)))
-        if self.objection(plan) or (self._settings.tolerance is None and not plan.inset):
+        may_need_layers = plan.inset or (
+            self._settings.tolerance and not self.workshop.is_zero_range
+        )
+        if self.objection(plan) or not (may_need_layers or plan.is_steep):
             return plan
         age = plan.grid.ages[0] if plan.is_steep else None
         facets, cuts = needed_layers(self.state(plan), self._tolerance, age)
