@@ -64,3 +64,17 @@ CASES = {
         ldf.SSEP.with_field(5), 0.2, 0.8, "rho_bar + 0.2*sin(pi*x)", 0.03703775
     ),
 }
+
+# The smallest case file, without its target and with it.
+LINE = """
+[model]
+name = "ssep"
+[domain]
+shape = "interval"
+[reservoirs]
+left = 0.1
+right = 0.9
+"""
+WAVE = _TWO_LOBES.format(0.2)
+WAVE_ON_LINE = f'{LINE}[target]\nprofile = "{WAVE}"\n'
+TIGHT = "[solver]\ntolerance = 1e-8\n"

@@ -22,23 +22,11 @@ from contextlib import suppress
 from pathlib import Path
 
 import psutil
+from cases import TIGHT, WAVE_ON_LINE
 
 import ldf_fem as ldf
 
 ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith(("PMI_", "PMIX_"))}
-CASE = """
-[model]
-name = "ssep"
-[domain]
-shape = "interval"
-[reservoirs]
-left = 0.1
-right = 0.9
-[target]
-profile = "rho_bar + {amplitude}*sin(2*pi*x)"
-[solver]
-tolerance = 1e-8
-"""
 # For each phase: the files that show it has begun, and the most seconds to wait after that.
 PHASES = {
     "writing the result": ("out/.ldf-fem/result.new", 0.01),
@@ -132,7 +120,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         work, phis = Path(scratch), {}
         for name, amplitude in (("new", 0.2), ("old", 0.1)):
-            (work / f"{name}.toml").write_text(CASE.format(amplitude=amplitude))
+            (work / f"{name}.toml").write_text(
+                WAVE_ON_LINE.replace("0.2*", f"{amplitude}*") + TIGHT
+            )
             phis[name] = solve(work, f"{name}.toml")
         shutil.copytree(work / "out", work / "old")
         for phase in itertools.cycle(PHASES):

@@ -25,7 +25,7 @@ HERE = Path(__file__).resolve().parent
 # The cheapest grids known to give the published scheme each accuracy, once it has settled.
 BASELINE_GRIDS = [(20, 12, 1e-3), (36, 24, 3e-4), (64, 45, 1e-4)]
 PHASES = {
-    "meshing": [("domain.py", "mesh"), ("system.py", "_adapted")],
+    "meshing": [("domain.py", "mesh"), ("system.py", "adapted")],
     "steady states": [("steady_state.py", "__init__")],
     "the target's integrals": [("local_equilibrium.py", "integrate")],
     "action and gradient": [("action.py", "evaluate"), ("action.py", "gradient")],

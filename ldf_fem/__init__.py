@@ -53,11 +53,11 @@ if os.path.basename(sys.argv[0] if sys.argv else "") != "ldf-fem":  # noqa: PTH1
     from ldf_fem.domain.mesh_files import from_file
     from ldf_fem.domain.shapes import annulus, box, disk, interval, polygon, rectangle
     from ldf_fem.errors import InputError, SolverError
-    from ldf_fem.models import FREE, KMP, SSEP, Model
+    from ldf_fem.physics.models import FREE, KMP, SSEP, Model
+    from ldf_fem.physics.system import System
     from ldf_fem.result import Result, load
-    from ldf_fem.solver.goals import ModeSum, Observable
-    from ldf_fem.solver.scan import Scan
-    from ldf_fem.solver.settings import Discretization
-    from ldf_fem.system import System
+    from ldf_fem.results.solution import Scan
+    from ldf_fem.statement.settings import Discretization
+    from ldf_fem.statement.targets import ModeSum, Observable
     from ldf_fem.theory.correlation import Correlation
     from ldf_fem.theory.modes import Modes

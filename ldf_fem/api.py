@@ -1,6 +1,5 @@
 """The questions that users put to a System. Every function is collective on its domain's ranks."""
 
-import dataclasses
 import os
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -11,24 +10,21 @@ from petsc4py import PETSc
 
 from ldf_fem.algebra.linear import petsc_settings
 from ldf_fem.checks import relative_tolerance, whole_number
+from ldf_fem.control.hierarchy import Hierarchy
+from ldf_fem.control.loop import Solver
 from ldf_fem.errors import InputError
+from ldf_fem.files.checkpoints import Checkpoints
 from ldf_fem.parallel import one_blas_thread
-from ldf_fem.profiles import ProfileLike
-from ldf_fem.progress import report, warn
+from ldf_fem.physics.profiles import ProfileLike
+from ldf_fem.physics.system import System, checked_system
+from ldf_fem.progress import warn
+from ldf_fem.questions import approximations
+from ldf_fem.questions.posing import as_case, fingerprint, pose, pose_trajectory
+from ldf_fem.questions.scan import scan_line
 from ldf_fem.result import Result
-from ldf_fem.solver import approximations
-from ldf_fem.solver.goals import ModeSum, Observable
-from ldf_fem.solver.problem import Problem, TargetLike, TrajectoryLike
-from ldf_fem.solver.scan import Scan, tabulate
-from ldf_fem.solver.settings import (
-    DEFAULT_MAX_UNKNOWNS,
-    DEFAULT_TOLERANCE,
-    Discretization,
-    Settings,
-)
-from ldf_fem.solver.solution import Solution
-from ldf_fem.solver.study import Study
-from ldf_fem.system import System, Workshop
+from ldf_fem.results.solution import Scan
+from ldf_fem.statement.settings import DEFAULT_TOLERANCE, MAX_UNKNOWNS, Discretization, Settings
+from ldf_fem.statement.targets import ModeSum, TargetLike, TrajectoryLike
 from ldf_fem.theory.correlation import Correlation
 from ldf_fem.theory.modes import MODES_AIM, Modes, resolve_modes
 
@@ -44,7 +40,7 @@ def solve(
     modes: int | Sequence[ProfileLike] | None = None,
     trajectory: TrajectoryLike | None = None,
     search: bool = True,
-    max_unknowns: int = DEFAULT_MAX_UNKNOWNS,
+    max_unknowns: int = MAX_UNKNOWNS,
     max_memory: float | None = None,
     time_ranks: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -77,23 +73,23 @@ def solve(
     """
     started = time.perf_counter()
     settings = Settings(tolerance, discretization, search, max_unknowns, max_memory, time_ranks)
-    with _working_on(system, petsc_options) as workshop:
-        problem = Problem(workshop, target, modes)
-        path = None if trajectory is None else problem.trajectory(trajectory)
-        case = problem.case(settings)
-        resume = record = None
+    with _working_on(system, petsc_options):
+        question = pose(system, target, modes)
+        path, stops = pose_trajectory(system, question, trajectory)
+        case = as_case(system, question, settings, modes)
+        snapshot = record = None
         if checkpoint is not None:
-            from ldf_fem.files.checkpoints import Checkpoints
-
-            store = Checkpoints(checkpoint, problem.fingerprint(settings), workshop.comm)
-            resume, record = store.latest(), store.record
-        study = Study(workshop, settings, mesh=problem.mesh, resume=resume, record=record)
-        solution = study.solve(problem.goal, path)
-    seconds = workshop.comm.bcast(time.perf_counter() - started)
-    summary = dataclasses.replace(solution.summary, seconds=seconds)
-    if not summary.converged:
-        warn(workshop.comm, f"not converged: {summary.reason}")
-    return Result(Solution(summary, solution.histories), case)
+            digest = fingerprint(system, case, [question, *stops])
+            store = Checkpoints(checkpoint, digest, system.comm)
+            snapshot, record = store.latest(), store.record
+        meshes = [mesh for stop in (question, *stops) for mesh in stop.meshes()]
+        solver = Solver(Hierarchy(system, settings, meshes), record)
+        if snapshot:
+            solver.resume(snapshot)
+        solution = solver.solve(question, path)
+    if not solution.summary.converged:
+        warn(system.comm, f"not converged: {solution.summary.reason}")
+    return Result(solution.timed(system.comm.bcast(time.perf_counter() - started)), case)
 
 
 def scan(
@@ -105,7 +101,7 @@ def scan(
     discretization: Discretization | None = None,
     modes: int | Sequence[ProfileLike] | None = None,
     search: bool = True,
-    max_unknowns: int = DEFAULT_MAX_UNKNOWNS,
+    max_unknowns: int = MAX_UNKNOWNS,
     max_memory: float | None = None,
     time_ranks: int | None = None,
     petsc_options: PetscOptions = None,
@@ -116,22 +112,10 @@ def scan(
     """
     whole_number("steps", steps or 0, most=10_000)
     settings = Settings(tolerance, discretization, search, max_unknowns, max_memory, time_ranks)
-    with _working_on(system, petsc_options) as workshop:
-        problem = Problem(workshop, target, modes)
-        study = Study(workshop, settings, mesh=problem.mesh)
-        # From the far end, which shows at once whether the target is valid, and needs the
-        # finest grid.
-        goals = (problem.goal.partway(step / steps) for step in range(steps, 0, -1))
-        summaries = []
-        for summary in study.sweep(goals):
-            summaries.append(summary)
-            report(workshop.comm, f"step {len(summaries)} of {steps} is done")
-        parabola = None
-        if isinstance(target, Observable):
-            parabola = approximations.gaussian(problem, settings)
-    table = tabulate(summaries[::-1], parabola)
+    with _working_on(system, petsc_options):
+        table = scan_line(system, pose(system, target, modes), steps, settings)
     if not table.converged:
-        warn(workshop.comm, f"not converged: {table.reason}")
+        warn(system.comm, f"not converged: {table.reason}")
     return table
 
 
@@ -147,11 +131,11 @@ def modes(
     Without one they are refined toward 1e-8, and count as converged within 1e-4.
     """
     aim = MODES_AIM if tolerance is None else relative_tolerance(tolerance)
-    with _working_on(system, petsc_options) as workshop:
-        found = resolve_modes(workshop, count, aim)
+    with _working_on(system, petsc_options):
+        found = resolve_modes(system, count, aim)
     found.converged = found.error_estimate <= (tolerance or DEFAULT_TOLERANCE)
     if not found.converged:
-        warn(workshop.comm, f"not converged: the modes' error is {found.error_estimate:.1e}")
+        warn(system.comm, f"not converged: the modes' error is {found.error_estimate:.1e}")
     return found
 
 
@@ -159,16 +143,16 @@ def local_equilibrium(
     system: System, target: ProfileLike | ModeSum, *, tolerance: float = 1e-6
 ) -> float:
     """φ as if each point were in equilibrium at its own ρ̄: ∫ f(ρ_f), with f″ = 2D/σ."""
-    with _working_on(system, None) as workshop:
-        problem = Problem(workshop, target, None)
-        return approximations.local_equilibrium(problem, relative_tolerance(tolerance))
+    with _working_on(system, None):
+        return approximations.local_equilibrium(
+            system, pose(system, target), relative_tolerance(tolerance)
+        )
 
 
 def gaussian(system: System, target: TargetLike, *, tolerance: float = 1e-4) -> float:
     """φ by the linearised dynamics: ½ δρ·C⁻¹δρ, with C the whole two-point correlation."""
-    with _working_on(system, None) as workshop:
-        problem = Problem(workshop, target, None)
-        return approximations.gaussian(problem, Settings(tolerance=tolerance))
+    with _working_on(system, None):
+        return approximations.gaussian(system, pose(system, target), Settings(tolerance=tolerance))
 
 
 def correlation(system: System, *, mesh_size: float | None = None) -> Correlation:
@@ -176,22 +160,21 @@ def correlation(system: System, *, mesh_size: float | None = None) -> Correlatio
 
     It has no error control: its long-range part is smoothed over about a cell around x = y.
     """
-    with _working_on(system, None) as workshop:
-        return Correlation(workshop, mesh_size)
+    with _working_on(system, None):
+        return Correlation(system, mesh_size)
 
 
 @contextmanager
-def _working_on(system: System, petsc_options: PetscOptions) -> Iterator[Workshop]:
+def _working_on(system: System, petsc_options: PetscOptions) -> Iterator[None]:
     if not isinstance(petsc_options, Mapping | None):
         raise InputError(f"petsc_options must be a dict, not {petsc_options!r}")
-    workshop = Workshop.of(system)
-    workshop.use_options(petsc_options or {})
+    checked_system(system).use_options(petsc_options or {})
     with one_blas_thread(), petsc_settings(petsc_options or {}):
         try:
-            yield workshop
+            yield
         except PETSc.Error as error:
             if error.__cause__ is None:
                 raise
             raise error.__cause__ from None  # ours, or Ctrl-C, from inside a callback
     # In parallel PETSc frees its objects, and their communicators, only when asked.
-    PETSc.garbage_cleanup(workshop.comm)
+    PETSc.garbage_cleanup(system.comm)

@@ -111,7 +111,8 @@ class Layout:
     def split(world: MPI.Comm, time_ranks: int) -> "Layout":
         """Cut `world` into `time_ranks` groups of neighbouring ranks. Collective."""
         if time_ranks < 1 or world.size % time_ranks:
-            raise InputError(f"time_ranks = {time_ranks} must divide the {world.size} rank(s)")
+            fault = f"time_ranks = {time_ranks} must divide the {world.size} rank(s)"
+            raise InputError(fault, subject="time_ranks")
         # Kept on the communicator, because MPI can make only a few thousand of them.
         layouts = cast(dict[int, Layout], world.Get_attr(_LAYOUTS) or {})
         if time_ranks not in layouts:

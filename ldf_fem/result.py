@@ -11,9 +11,10 @@ import dolfinx
 import numpy as np
 from mpi4py import MPI
 
-from ldf_fem.domain.space import Nodes, Space
 from ldf_fem.files import stored
-from ldf_fem.solver.solution import Solution, Summary
+from ldf_fem.mesh.space import Nodes, Space
+from ldf_fem.plot import pictures
+from ldf_fem.results.solution import Solution, Summary
 
 
 class Result(Summary):
@@ -28,7 +29,7 @@ class Result(Summary):
 
     def __init__(self, solution: Solution, case: Mapping[str, Any]) -> None:
         super().__init__(**dataclasses.asdict(solution.summary))
-        self._solution, self.case = solution, case
+        self.solution, self.case = solution, case
         self._history = solution.histories[0]
 
     def __repr__(self) -> str:
@@ -69,42 +70,34 @@ class Result(Summary):
 
     def branch(self, index: int) -> "Result":
         """The result for `minima[index]`; its other numbers stay those of the lowest."""
-        history = self._solution.histories[index]
-        summary = dataclasses.replace(self._solution.summary, phi=history.phi, minima=[history.phi])
+        history = self.solution.histories[index]
+        summary = dataclasses.replace(self.solution.summary, phi=history.phi, minima=[history.phi])
         return Result(Solution(summary, [history]), self.case)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Store the result for `load`, in a new or empty folder or in place of an earlier one."""
-        stored.save(self._solution, self.case, folder)
+        stored.save(self.solution, self.case, folder)
 
     def export(self, folder: str | os.PathLike[str]) -> Path:
         """Write ρ, ρ̂ and J as a time series for ParaView and PyVista, and return its .pvd file."""
         from ldf_fem.files.time_series import write
 
-        return write(self._solution, Path(folder))
+        return write(self.solution, Path(folder))
 
     def plot(self, path: str | os.PathLike[str]) -> None:
         """Draw an overview into a picture file."""
-        from ldf_fem.plot import overview
-
-        overview(self._solution, Path(path))
+        pictures.overview(self.solution, Path(path))
 
     def animate(self, path: str | os.PathLike[str]) -> None:
         """Draw the history into a .gif or .mp4 file."""
-        from ldf_fem.plot import animate
-
-        animate(self._solution, Path(path))
+        pictures.animate(self.solution, Path(path))
 
     def show(self) -> None:
         """Open a window on the history, with a time slider."""
-        from ldf_fem.plot import show
-
-        show(self._solution)
+        pictures.show(self.solution)
 
     def _repr_html_(self) -> str:
-        from ldf_fem.plot import html
-
-        return html(self._solution)
+        return pictures.html(self.solution)
 
     @cached_property
     def _space(self) -> Space:
@@ -114,8 +107,3 @@ class Result(Summary):
 def load(folder: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
     """Open a stored result, on any number of ranks. Collective."""
     return Result(*stored.load(folder, comm))
-
-
-def solution_of(result: Result) -> Solution:
-    """A result as the rest of the package sees it."""
-    return result._solution

@@ -12,7 +12,7 @@ import basix
 import gmsh
 import numpy as np
 
-from ldf_fem.domain.reference import CELL_TYPES, barycentric, basis_gradients, gauss_rule
+from ldf_fem.mesh.reference import CELL_TYPES, barycentric, basis_gradients, gauss_rule
 
 
 def volume(mesh):

@@ -9,9 +9,9 @@ from mesh_kinds import MESH_KINDS
 from mpi4py import MPI
 
 import ldf_fem as ldf
-from ldf_fem import steady_state
 from ldf_fem.algebra import compiler
 from ldf_fem.domain import domain
+from ldf_fem.physics import steady_state
 
 GRID = ldf.Discretization(degree=4, time_intervals=3, time_degree=3)
 

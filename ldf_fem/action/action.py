@@ -8,12 +8,13 @@ from dolfinx.fem import assemble_scalar
 from mpi4py import MPI
 
 from ldf_fem.action.lagrangian import slice_forms
-from ldf_fem.action.time_grid import TimeGrid
+from ldf_fem.action.preconditioner import Preconditioner
 from ldf_fem.algebra.linear import SHARED_FROM, Follower, Operator
-from ldf_fem.algebra.symbols import inner_range
 from ldf_fem.errors import SolverError
+from ldf_fem.mesh.time_grid import TimeGrid
 from ldf_fem.parallel import share, total
-from ldf_fem.steady_state import SteadyState
+from ldf_fem.physics.steady_state import SteadyState
+from ldf_fem.theory.local_equilibrium import LocalEquilibrium
 
 
 class Action:
@@ -29,17 +30,18 @@ class Action:
         K: For each of this rank's slices, the operator ∫ σ(ρ) ∇u·∇v of the problem for ψ.
     """
 
-    def __init__(self, state: SteadyState, grid: TimeGrid, floor: float) -> None:
+    def __init__(self, state: SteadyState, grid: TimeGrid, floor: float, spacing: float) -> None:
         self.state, self.grid, self.layout = state, grid, state.layout
         self._assembler = assembler = state.assembler
+        self.equilibrium = LocalEquilibrium(state)
         self.mine = share(grid.slices, self.layout.time)
         self.weights = grid.weights[self.mine]
         self.shape = (len(self.weights), assembler.size)
 
         fields = [dolfinx.fem.Function(state.space.V) for _ in range(3)]
         self._deviation, self._rate, self._psi = fields
-        bound = state.bind(slice_forms, *fields)
-        self._forms, bound.floor.value = bound.forms, floor
+        self._forms, constants = state.bind(slice_forms, *fields)
+        constants[state.symbols.floor].value = floor
 
         # L and its slopes vanish at ρ̄, but their discrete values don't quite. Subtracting them
         # makes resting at ρ̄ exactly free, however long the horizon and small the target.
@@ -57,6 +59,7 @@ class Action:
         self._curvature: list[Operator] = []
         self.psi, self.running = np.zeros(self.shape), np.zeros(self.shape[0])
         self._slices, self._energies = np.zeros(self.shape), np.zeros(self.shape[0])
+        self.preconditioner = Preconditioner(self, spacing)
 
     def evaluate(self, slices: np.ndarray, final: np.ndarray, faint: bool = False) -> float:
         """G, after solving K ψ = ∂L/∂ψ on each slice; NaN where that fails.
@@ -71,7 +74,7 @@ class Action:
         if (model := self.state.model).D.variables:
             steady = self._assembler.restrict(self.state.nodal)
             at_rest, D = (
-                model.diffusivity(np.clip(rho, *inner_range(model)))
+                model.diffusivity(np.clip(rho, *model.inner_range))
                 for rho in (steady, steady + slices)
             )
             self.slowness = np.clip(at_rest / np.maximum(D, 1e-300), 0.01, 10)
@@ -98,16 +101,17 @@ class Action:
             slopes[k] = self._assembler.vector(self._forms["L_rho"]) - self._rho_slope
         return self._with_time_derivative(slopes, self.psi)
 
-    def linearise(self, doubts: np.ndarray | None = None) -> None:
+    def linearise(self, cautiously: bool = False) -> None:
         """Assemble the Hessian at the history last evaluated.
 
         Args:
-            doubts: [slice] the energy of ψ's error. Where that is most of ψ, the exact Hessian
-                would steer toward σ = 0, so ψ is damped; at a minimum nothing is.
+            cautiously: Only just after preconditioning the gradient. Where most of ψ is error, the
+                exact Hessian would steer toward σ = 0, so ψ is damped; at a minimum nothing is.
         """
         trust = np.ones(self.shape[0])
-        if doubts is not None:
-            doubts, energies = total(self.layout.space, np.array([doubts, self._energies]))
+        if cautiously:
+            parts = np.array([self.preconditioner.doubts, self._energies])
+            doubts, energies = total(self.layout.space, parts)
             trust = np.clip(1 - 4 * doubts / (energies + 1e-300), 0.25, 1)
         for k in self._each_slice():
             self._assembler.fill(self._psi, trust[k] * self.psi[k])

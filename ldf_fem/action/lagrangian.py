@@ -17,7 +17,7 @@ import ufl
 from ufl import derivative, dot, grad
 from ufl.core.expr import Expr
 
-from ldf_fem.algebra.symbols import Symbols
+from ldf_fem.physics.symbols import Symbols
 
 
 def hamiltonian(model: Symbols, rho: Expr, p: Expr) -> Expr:

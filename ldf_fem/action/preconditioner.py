@@ -1,13 +1,17 @@
 """The space-time preconditioner, and the reversed relaxation that shares its factorisations."""
 
+import weakref
 from collections.abc import Callable
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ldf_fem.action.action import Action
 from ldf_fem.algebra.linear import Operator
 from ldf_fem.parallel import total
+
+if TYPE_CHECKING:
+    from ldf_fem.action.action import Action
 
 
 class Preconditioner:
@@ -30,8 +34,12 @@ class Preconditioner:
             slice's ψ is still wrong. Half-way through, the product holds that error.
     """
 
-    def __init__(self, action: Action, spacing: float) -> None:
-        self._action, self._state, self._mix = action, action.state, action.layout.mix
+    def __init__(self, action: "Action", spacing: float) -> None:
+        self._action, self._state, self._mix = (
+            weakref.proxy(action),
+            action.state,
+            action.layout.mix,
+        )
         self.doubts = np.zeros(action.shape[0])
         roots = np.sqrt(action.grid.weights)
         # Singular values rather than eigenvalues of the square, which would lose the slow ones.

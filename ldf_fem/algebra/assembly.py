@@ -4,7 +4,7 @@ import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
-from ldf_fem.domain.space import Space
+from ldf_fem.mesh.space import Space
 from ldf_fem.parallel import total
 
 

@@ -8,22 +8,23 @@ import inspect
 import json
 import shutil
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Protocol
 
 import dolfinx
 import ffcx.codegeneration.jit
+import numpy as np
 import ufl
 from dolfinx.fem.forms import CompiledForm
 from mpi4py import MPI
 
-from ldf_fem.algebra.symbols import Symbols
-from ldf_fem.domain.space import Space
-from ldf_fem.models import Model
+from ldf_fem.mesh.space import Space
 from ldf_fem.parallel import shared_failure
 from ldf_fem.progress import report
+from ldf_fem.undocumented import compiled_form, symbol_name
 
+type Bound = tuple[dict[str, dolfinx.fem.Form], dict[Any, dolfinx.fem.Constant]]
 type Writer = Callable[..., dict[str, ufl.Form]]
 
 # Sums over basis functions vectorise only if they may be reordered.
@@ -31,41 +32,46 @@ _FLAGS = ["-O2", "-g0", "-ftree-vectorize", "-fassociative-math"]
 _FLAGS += ["-fno-signed-zeros", "-fno-trapping-math"]
 
 
-class Bound(NamedTuple):
-    """Forms ready to assemble, and the Constants in them that may be changed."""
+class FormSymbols(Hashable, Protocol):
+    """What a writer makes its forms from, on an abstract mesh; `numbers` are the Constants."""
 
-    forms: dict[str, dolfinx.fem.Form]
-    field: dolfinx.fem.Constant
-    floor: dolfinx.fem.Constant
+    mesh: ufl.Mesh
+    V: ufl.FunctionSpace
+    numbers: dict[Any, Any]
+
+    def signature(self) -> str:
+        """What tells these symbols from any others that would compile differently."""
 
 
 def bind(
     write: Writer,
-    model: Model,
+    symbols: FormSymbols,
     space: Space,
     functions: Sequence[dolfinx.fem.Function],
     comm: MPI.Comm,
 ) -> Bound:
     """The forms `write(symbols, *coefficients)`, with these Functions as the coefficients.
 
-    Collective on `comm`, which may be larger than the space's communicator.
+    With them come the numbers' Constants. Collective on `comm`, which may exceed the space's.
     """
-    mesh = space.nodes.mesh
-    module = _module(write, model, mesh.dimension, mesh.order, space.nodes.degree, len(functions))
+    module = _module(write, symbols, len(functions))
     # Rank 0 goes first, so that the others find its work where the cache is shared.
     for turn in (comm.rank == 0, comm.rank > 0):
         with shared_failure(comm):
             if turn and not module.forms:
                 module.load(comm)
-    symbols = module.symbols
-    data = symbols.constants(space) | dict(zip(module.coefficients, functions, strict=True))
+    constants = {
+        symbol: dolfinx.fem.Constant(space.mesh, np.array(value, dtype=float))
+        for symbol, value in symbols.numbers.items()
+    }
+    data = constants | dict(zip(module.coefficients, functions, strict=True))
     forms = {
         name: dolfinx.fem.create_form(
             form, [space.V] * form.ufcx_form.rank, space.mesh, {}, data, data
         )
         for name, form in module.forms.items()
     }
-    return Bound(forms, data[symbols.E], data[symbols.floor])
+    return forms, constants
 
 
 class _Module:
@@ -75,16 +81,14 @@ class _Module:
     source that writes them, and an index beside the library says what each form takes.
     """
 
-    def __init__(
-        self, write: Writer, model: Model, dimension: int, order: int, degree: int, count: int
-    ) -> None:
-        self._write, self.symbols = write, Symbols(model, dimension, order, degree)
+    def __init__(self, write: Writer, symbols: FormSymbols, count: int) -> None:
+        self._write, self.symbols = write, symbols
         self.coefficients = [ufl.Coefficient(self.symbols.V) for _ in range(count)]
         self._inputs = [*self.coefficients, *self.symbols.numbers]
         self.forms: dict[str, CompiledForm] = {}
 
     def load(self, comm: MPI.Comm) -> None:
-        sources = [_source(self._write), _source(Symbols), _source(_Module)]
+        sources = [_source(self._write), _source(type(self.symbols)), _source(_Module)]
         parts = [self._write.__name__, self.symbols.signature(), _platform(), *sources]
         cache = dolfinx.jit.get_options()["cache_dir"] / "ldf_fem"
         folder = cache / hashlib.sha1("".join(parts).encode()).hexdigest()
@@ -107,12 +111,10 @@ class _Module:
             cache_dir=folder,
             cffi_extra_compile_args=[*_FLAGS, *["-march=native"] * bool(_processor_features())],
         )
-        names = [name for name in dir(library.lib) if name.startswith("form_")]
-        by_signature = {getattr(library.lib, name).signature: name for name in names}
         index: dict[str, Any] = {"library": Path(library.__file__).name, "forms": {}}
         for (name, form), kernel in zip(forms.items(), compiled, strict=True):
             inputs = [self._inputs.index(x) for x in (*form.coefficients(), *form.constants())]
-            index["forms"][name] = {"symbol": by_signature[kernel.signature], "inputs": inputs}
+            index["forms"][name] = {"symbol": symbol_name(library, kernel), "inputs": inputs}
         (folder / "index.part").write_text(json.dumps(index))
         (folder / "index.part").replace(folder / "index.json")
 
@@ -123,17 +125,9 @@ class _Module:
         library = importlib.util.module_from_spec(spec)
         forms = {}
         for name, entry in index["forms"].items():
-            stand_in = _stand_in(self.symbols.mesh, *(self._inputs[i] for i in entry["inputs"]))
-            kernel = getattr(library.lib, entry["symbol"])
-            forms[name] = CompiledForm(stand_in, kernel, library, "", dolfinx.default_scalar_type)
+            inputs = [self._inputs[i] for i in entry["inputs"]]
+            forms[name] = compiled_form(library, entry["symbol"], self.symbols.mesh, inputs)
         return forms
-
-
-def _stand_in(mesh: ufl.Mesh, *inputs: Any) -> ufl.Form:
-    """A form with these inputs, which is all that DOLFINx reads from one that is compiled."""
-    scalars = [x[0] if x.ufl_shape else x for x in inputs]
-    integrand = ufl.as_vector(scalars) if scalars else ufl.as_ufl(1.0)
-    return ufl.Form([ufl.Integral(integrand, "cell", mesh, "everywhere", {}, None)])
 
 
 _module = functools.lru_cache(maxsize=128)(_Module)

@@ -71,7 +71,7 @@ class Operator:
     """
 
     def __init__(self, matrix: PETSc.Mat, method: Method, *, symmetric: bool = True) -> None:
-        self.matrix, self._method, self._symmetric = matrix, method, symmetric
+        self.matrix, self.method, self.symmetric = matrix, method, symmetric
         self._ksp: PETSc.KSP | None = None
         self._in, self._out = matrix.createVecs()
 
@@ -94,7 +94,7 @@ class Operator:
         return self._apply(self._solver().getPC().apply, b)
 
     def transpose_solve(self, b: np.ndarray) -> np.ndarray:
-        if self._symmetric:
+        if self.symmetric:
             return self.solve(b)
         return self._checked(self._apply(self._solver().solveTranspose, b))
 
@@ -102,7 +102,7 @@ class Operator:
         """This matrix plus `factor` times another of the same sparsity."""
         matrix = self.matrix.copy()
         matrix.axpy(factor, other.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        return Operator(matrix, self._method, symmetric=self._symmetric and other._symmetric)
+        return Operator(matrix, self.method, symmetric=self.symmetric and other.symmetric)
 
     def _apply(self, action: Callable[[PETSc.Vec, PETSc.Vec], None], x: np.ndarray) -> np.ndarray:
         self._in.setArray(x)
@@ -120,11 +120,11 @@ class Operator:
         if self._ksp is None:
             self._ksp = PETSc.KSP().create(self.matrix.comm)
             self._ksp.setOptionsPrefix(OPTIONS_PREFIX)
-            if self._symmetric:
+            if self.symmetric:
                 self.matrix.setOption(PETSc.Mat.Option.SPD, True)
                 self.matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
             self._ksp.setOperators(self.matrix)
-            configure(self._ksp, self._method, self._symmetric)
+            configure(self._ksp, self.method, self.symmetric)
         return self._ksp
 
 
@@ -136,7 +136,7 @@ class Follower(Operator):
     """
 
     def __init__(self, matrix: PETSc.Mat, leader: Operator) -> None:
-        super().__init__(matrix, leader._method)
+        super().__init__(matrix, leader.method)
         self._leader = leader
 
     def solve(self, b: np.ndarray, roughly: bool = False) -> np.ndarray:

@@ -6,7 +6,6 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from types import ModuleType
 
 from mpi4py import MPI
 
@@ -18,10 +17,11 @@ from ldf_fem.errors import InputError, SolverError
 from ldf_fem.files import stored
 from ldf_fem.files.case import Case, read_case
 from ldf_fem.files.folders import Folder
+from ldf_fem.plot import pictures
+from ldf_fem.plot.renderer import RenderingError
 from ldf_fem.progress import report, warn
-from ldf_fem.result import solution_of
-from ldf_fem.solver.settings import DEFAULT_TOLERANCE
-from ldf_fem.solver.solution import Solution
+from ldf_fem.results.solution import Solution
+from ldf_fem.statement.settings import DEFAULT_TOLERANCE
 from ldf_fem.theory.modes import MODES_AIM
 
 
@@ -38,9 +38,11 @@ def solve(arguments: Namespace, printer: Printer, comm: MPI.Comm) -> Status:
             _write_time_series(folder, solution)
         # Drawing it again would remove the rest of a gallery.
         if not (earlier and folder.on_disk((folder.path / "overview.png").exists)):
-            _draw(folder, stored.PICTURES, "overview.png", lambda p, at: p.overview(solution, at))
+            _draw(
+                folder, stored.PICTURES, "overview.png", lambda at: pictures.overview(solution, at)
+            )
     report(comm, f"the result is in {folder.path}")
-    return _status(solution.summary.converged)
+    return Status.of(solution.summary.converged)
 
 
 def modes(arguments: Namespace, printer: Printer, comm: MPI.Comm) -> Status:
@@ -57,9 +59,10 @@ def modes(arguments: Namespace, printer: Printer, comm: MPI.Comm) -> Status:
         printer(numbers, reports.describe_modes(found))
         _write_texts(folder, "modes", {"modes.json": reports.strict_json(numbers) + "\n"})
     if not arguments.no_plots:
-        _draw(folder, "modes-picture", "modes.png", lambda p, at: p.modes_picture(found, at))
+        shapes = found.shapes()
+        _draw(folder, "modes-picture", "modes.png", lambda at: pictures.modes_picture(shapes, at))
     report(comm, f"the modes are in {folder.path}")
-    return _status(found.converged)
+    return Status.of(found.converged)
 
 
 def scan(arguments: Namespace, printer: Printer, comm: MPI.Comm) -> Status:
@@ -72,15 +75,13 @@ def scan(arguments: Namespace, printer: Printer, comm: MPI.Comm) -> Status:
         as_json = reports.strict_json(numbers) + "\n"
         _write_texts(folder, "scan", {"scan.csv": reports.scan_csv(table), "scan.json": as_json})
     if not arguments.no_plots:
-        _draw(folder, "scan-picture", "scan.png", lambda p, at: p.scan_chart(table, at, comm))
+        _draw(folder, "scan-picture", "scan.png", lambda at: pictures.scan_chart(table, at, comm))
     report(comm, f"the scan is in {folder.path}")
-    return _status(table.converged)
+    return Status.of(table.converged)
 
 
 def plot(arguments: Namespace, printer: Printer, comm: MPI.Comm) -> Status:
     solution, _ = stored.load(arguments.folder, comm)
-    from ldf_fem import plot as pictures
-
     folder, written = Folder(arguments.folder, comm), []
     try:
         if arguments.animate:
@@ -97,7 +98,7 @@ def plot(arguments: Namespace, printer: Printer, comm: MPI.Comm) -> Status:
         printer({}, "\n".join(map(str, written)))
         if arguments.show:
             pictures.show(solution)
-    except pictures.RenderingError as error:
+    except RenderingError as error:
         raise SolverError(str(error)) from error
     return Status.DONE
 
@@ -122,8 +123,7 @@ def _solve_and_store(
 ) -> Solution:
     with case.explained():
         result = api.solve(case.system, case.target, checkpoint=folder.path, **case.options)
-    seconds, found = folder.comm.bcast(time.perf_counter() - started), solution_of(result)
-    solution = Solution(dataclasses.replace(found.summary, seconds=seconds), found.histories)
+    solution = result.solution.timed(folder.comm.bcast(time.perf_counter() - started))
     # The file has words for a shape or a table, which the solver sees only as objects.
     statement = dict(result.case)
     statement |= {name: case.tables[name] for name in ("domain", "target") if name in case.tables}
@@ -140,10 +140,6 @@ def _print_solution(printer: Printer, solution: Solution) -> None:
     printer(dataclasses.asdict(solution.summary), reports.describe_solve(solution.summary))
 
 
-def _status(converged: bool) -> Status:
-    return Status.DONE if converged else Status.SHORT_OF_TOLERANCE
-
-
 def _write_texts(folder: Folder, part: str, texts: dict[str, str]) -> None:
     with folder.replacing(part, outdates=[f"{part}-picture"]) as stage:
         folder.on_disk(lambda: [(stage / name).write_text(text) for name, text in texts.items()])
@@ -157,11 +153,9 @@ def _write_time_series(folder: Folder, solution: Solution) -> Path:
     return folder.path / index.relative_to(stage)
 
 
-def _draw(folder: Folder, part: str, name: str, draw: Callable[[ModuleType, Path], object]) -> None:
+def _draw(folder: Folder, part: str, name: str, draw: Callable[[Path], object]) -> None:
     with _optional(folder, name), folder.replacing(part) as stage:
-        from ldf_fem import plot as pictures
-
-        draw(pictures, stage / name)
+        draw(stage / name)
 
 
 @contextmanager

@@ -18,13 +18,6 @@ from ldf_fem.cli.status import Status, complain
 from ldf_fem.errors import InputError, SolverError
 from ldf_fem.progress import LOGGER
 
-_COMMANDS = {
-    "solve": commands.solve,
-    "modes": commands.modes,
-    "scan": commands.scan,
-    "plot": commands.plot,
-}
-
 
 def execute(arguments: argparse.Namespace, stdout: TextIO) -> Status:
     """Carry out a command that needs DOLFINx. Collective."""
@@ -35,7 +28,7 @@ def execute(arguments: argparse.Namespace, stdout: TextIO) -> Status:
     printer = Printer(stdout if comm.rank == 0 else None, getattr(arguments, "json", False))
     try:
         with _progress_on_stderr():
-            return _COMMANDS[arguments.command](arguments, printer, comm)
+            return getattr(commands, arguments.command)(arguments, printer, comm)
     except (InputError, SolverError) as error:
         if not roll_call.all_answer():
             _abort(comm, complain(error))

@@ -9,8 +9,7 @@ from dataclasses import dataclass
 from typing import Any, TextIO
 
 from ldf_fem.errors import SolverError
-from ldf_fem.solver.scan import Scan
-from ldf_fem.solver.solution import Summary
+from ldf_fem.results.solution import Scan, Summary
 from ldf_fem.theory.modes import Modes
 
 

@@ -4,7 +4,7 @@ from ldf_fem.files import archive, stored
 from ldf_fem.files.checkpoints import CHECKPOINT
 from ldf_fem.files.folders import Folder, FolderError
 from ldf_fem.progress import report, warn
-from ldf_fem.solver.solution import Solution
+from ldf_fem.results.solution import Solution
 
 _UNFINISHED = "unfinished"  # a note with the fingerprint of the case that is under way
 

@@ -15,6 +15,10 @@ class Status(IntEnum):
     SHORT_OF_TOLERANCE = 3
 
     @staticmethod
+    def of(converged: bool) -> "Status":
+        return Status.DONE if converged else Status.SHORT_OF_TOLERANCE
+
+    @staticmethod
     def after(error: Exception) -> "Status":
         return Status.BAD_INPUT if isinstance(error, InputError) else Status.FAILED
 

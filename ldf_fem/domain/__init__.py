@@ -1,1 +1,1 @@
-"""Domains: shapes, mesh files, and the simplex meshes made from them."""
+"""From shapes and users' files to a mesh."""

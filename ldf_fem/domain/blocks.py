@@ -6,8 +6,8 @@ from functools import cached_property
 import basix
 import numpy as np
 
-from ldf_fem.domain.reference import CELL_TYPES, barycentric, lagrange
-from ldf_fem.domain.simplices import number_rows
+from ldf_fem.mesh.reference import CELL_TYPES, barycentric, lagrange
+from ldf_fem.mesh.simplices import number_rows
 
 type Element = basix.finite_element.FiniteElement
 

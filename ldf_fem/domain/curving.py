@@ -7,7 +7,7 @@ from dataclasses import replace
 import basix
 import numpy as np
 
-from ldf_fem.domain.reference import (
+from ldf_fem.mesh.reference import (
     CELL_TYPES,
     barycentric,
     basis,
@@ -15,7 +15,7 @@ from ldf_fem.domain.reference import (
     gauss_rule,
     lagrange,
 )
-from ldf_fem.domain.simplices import WHOLE_BOUNDARY, SimplexMesh
+from ldf_fem.mesh.simplices import WHOLE_BOUNDARY, SimplexMesh
 
 
 def blended(mesh: SimplexMesh, curved_faces: np.ndarray) -> SimplexMesh:

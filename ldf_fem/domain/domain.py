@@ -7,8 +7,9 @@ import numpy as np
 from mpi4py import MPI
 
 from ldf_fem.checks import positive
-from ldf_fem.domain.refinement import refine
-from ldf_fem.domain.simplices import SimplexMesh
+from ldf_fem.errors import concerning
+from ldf_fem.mesh.refinement import refine
+from ldf_fem.mesh.simplices import SimplexMesh
 from ldf_fem.parallel import on_root
 
 # How many cells gmsh puts in a cube whose side is the mesh size.
@@ -42,6 +43,7 @@ class Domain:
     def __repr__(self) -> str:
         return f"<Domain {self._description}, {self.dimension}d>"
 
+    @concerning("domain")
     def mesh(self, size: float | None = None, accuracy: float = 1e-6) -> SimplexMesh:
         """The same mesh on every rank; asking again gives the same object. Collective.
 

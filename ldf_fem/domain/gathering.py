@@ -8,11 +8,12 @@ import basix.ufl
 import dolfinx
 import numpy as np
 
-from ldf_fem.domain.assembly import assemble, finished, simplified
 from ldf_fem.domain.blocks import Block
+from ldf_fem.domain.building import assemble, finished, simplified
 from ldf_fem.domain.domain import Domain, meshed_domain
-from ldf_fem.domain.field import Field
 from ldf_fem.errors import InputError
+from ldf_fem.mesh.field import Field
+from ldf_fem.undocumented import tags_belong_to
 
 
 def from_mesh(
@@ -109,7 +110,7 @@ def _gather_facets(mesh: dolfinx.mesh.Mesh, tags: dolfinx.mesh.MeshTags) -> dict
     dimension = mesh.topology.dim
     if not isinstance(tags, dolfinx.mesh.MeshTags) or tags.dim != dimension - 1:
         raise InputError(f"facet_tags must be MeshTags of dimension {dimension - 1}")
-    if tags.topology is not mesh.topology._cpp_object and tags.topology is not mesh.topology:
+    if not tags_belong_to(tags, mesh):
         raise InputError("facet_tags belong to another mesh")
     mesh.topology.create_connectivity(dimension - 1, dimension)
     mesh.topology.create_connectivity(dimension, dimension - 1)

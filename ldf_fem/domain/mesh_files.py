@@ -13,18 +13,18 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
-from ldf_fem.domain.assembly import assemble, finished, simplified
-from ldf_fem.domain.cad import Geometry, mesh_geometry
+from ldf_fem.domain.building import assemble, finished, simplified
 from ldf_fem.domain.domain import Domain, meshed_domain, refined_to, unstructured_count
-from ldf_fem.domain.gmsh_model import (
+from ldf_fem.domain.gmsh.cad import Geometry, mesh_geometry
+from ldf_fem.domain.gmsh.model import (
     by_name_and_number,
     physical_entities,
     read_blocks,
     read_groups,
 )
-from ldf_fem.domain.gmsh_session import Gmsh, gmsh_session, reset_options, set_options
-from ldf_fem.domain.simplices import SimplexMesh
+from ldf_fem.domain.gmsh.session import Gmsh, gmsh_session, reset_options, set_options
 from ldf_fem.errors import InputError
+from ldf_fem.mesh.simplices import SimplexMesh
 from ldf_fem.parallel import on_root
 
 _MSH_HEADER = re.compile(

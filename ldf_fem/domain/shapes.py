@@ -15,13 +15,13 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from ldf_fem.checks import positive
-from ldf_fem.domain.cad import Geometry, mesh_geometry
 from ldf_fem.domain.domain import Domain, unstructured_count
-from ldf_fem.domain.gmsh_session import Gmsh, gmsh_session
-from ldf_fem.domain.grids import divisions, grid_mesh
+from ldf_fem.domain.gmsh.cad import Geometry, mesh_geometry
+from ldf_fem.domain.gmsh.grids import divisions, grid_mesh
+from ldf_fem.domain.gmsh.session import Gmsh, gmsh_session
 from ldf_fem.domain.outlines import check_outlines
-from ldf_fem.domain.simplices import SimplexMesh
 from ldf_fem.errors import InputError
+from ldf_fem.mesh.simplices import SimplexMesh
 
 # Lengths at unit size are rounded, lest the last bit of a conversion of units change the mesh.
 _DIGITS = 13

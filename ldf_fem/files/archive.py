@@ -16,12 +16,12 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ldf_fem.action.time_grid import TimeGrid
-from ldf_fem.domain.simplices import SimplexMesh
-from ldf_fem.domain.space import Nodes
 from ldf_fem.files.folders import Folder, FolderError
+from ldf_fem.mesh.simplices import SimplexMesh
+from ldf_fem.mesh.space import Nodes
+from ldf_fem.mesh.time_grid import TimeGrid
 from ldf_fem.parallel import on_root, share, shares
-from ldf_fem.solver.series import Series
+from ldf_fem.results.series import Series
 
 FORMAT = 1
 

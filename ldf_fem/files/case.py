@@ -4,7 +4,6 @@ import hashlib
 import inspect
 import json
 import os
-import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -17,18 +16,17 @@ from ldf_fem.checks import whole_number
 from ldf_fem.domain import shapes
 from ldf_fem.domain.domain import Domain
 from ldf_fem.domain.mesh_files import from_file
-from ldf_fem.errors import InputError
+from ldf_fem.errors import InputError, Subject
 from ldf_fem.files.case_keys import Tables, alternatives, read_tables
 from ldf_fem.files.folders import FolderError
 from ldf_fem.files.tables import read_table
 from ldf_fem.files.text import read_text
-from ldf_fem.models import Model, named_model
 from ldf_fem.parallel import on_root
-from ldf_fem.profiles import Profile
-from ldf_fem.solver.goals import ModeSum, Observable
-from ldf_fem.solver.problem import TargetLike
-from ldf_fem.solver.settings import Discretization, Settings
-from ldf_fem.system import System, Workshop
+from ldf_fem.physics.models import Model, named_model
+from ldf_fem.physics.profiles import Profile
+from ldf_fem.physics.system import System
+from ldf_fem.statement.settings import BUDGETS, Discretization, Settings
+from ldf_fem.statement.targets import ModeSum, Observable, TargetLike
 
 _SHAPES: dict[str, Callable[..., Domain]] = {
     "interval": shapes.interval,
@@ -38,15 +36,13 @@ _SHAPES: dict[str, Callable[..., Domain]] = {
     "annulus": shapes.annulus,
     "polygon": shapes.polygon,
 }
-_BUDGETS = ("max_unknowns", "max_memory", "time_ranks")
-
-# The solver knows nothing of case files, so its complaints are traced to a key by their subject.
-_SUBJECTS = {
-    r"^reservoir ": "[reservoirs]",
-    r"time_ranks": "[solver]",
-    r"^a discretisation|mesh_size": "[discretization]",
-    r"^the field|without a field": "[model] field:",
-    r"^gmsh|\.geo\b": "[domain]",
+_KEYS: dict[Subject | None, str] = {
+    "field": "[model] field:",
+    "domain": "[domain]",
+    "reservoirs": "[reservoirs]",
+    "modes": "[solver] modes:",
+    "time_ranks": "[solver]",
+    "discretization": "[discretization]",
 }
 
 
@@ -71,7 +67,7 @@ class Case:
     def fingerprint(self) -> str:
         """A digest of all that decides φ: not of comments, file names or budgets. Collective."""
         terms = {name: dict(table) for name, table in self.tables.items()}
-        terms["solver"] = {k: v for k, v in terms.get("solver", {}).items() if k not in _BUDGETS}
+        terms["solver"] = {k: v for k, v in terms.get("solver", {}).items() if k not in BUDGETS}
         for name, key in (("model", "name"), ("domain", "shape")):
             terms[name][key] = terms[name].get(key, "").strip().lower()
         for name in ("domain", "target"):
@@ -80,7 +76,7 @@ class Case:
         digest = hashlib.sha256(json.dumps(statement).encode())
         # The mesh stands for whatever a .geo includes, and the contacts for the reservoirs' order.
         mesh = self.system.domain.mesh()
-        contacts = sorted(Workshop.of(self.system).reservoirs.contacts(mesh).items())
+        contacts = sorted(self.system.reservoirs.contacts(mesh).items())
         for array in (mesh.nodes.astype("f4"), *(facets for _, facets in contacts)):
             digest.update(array.tobytes())
         for content in list(self.inputs.values())[1:]:
@@ -95,12 +91,10 @@ class Case:
         except FolderError:
             raise
         except InputError as error:
-            key = _subject(error) or (self._key_for(str(error)) if about_target else "")
+            key = _KEYS.get(error.subject) or (self._target_key() if about_target else "")
             raise InputError(" ".join(filter(None, [f"{self.path}:", key, str(error)]))) from error
 
-    def _key_for(self, message: str) -> str:
-        if "modes" in self.options and re.search("number of modes|restricted|basis", message):
-            return "[solver] modes:"
+    def _target_key(self) -> str:
         if "observable" in self.tables:
             return "[observable]"
         return f"[target] {next(iter(self.tables['target']))}:"
@@ -134,7 +128,7 @@ def read_case(
         try:
             system = System(model, domain, tables["reservoirs"])
         except InputError as error:
-            raise InputError(f"{_subject(error) or '[reservoirs]'} {error}") from error
+            raise InputError(f"{_KEYS.get(error.subject, '[reservoirs]')} {error}") from error
         target = _target(tables, path.parent, domain)
     inputs = {path.name: text.encode()} if comm.rank == 0 else {}
     on_root(comm, lambda: inputs.update(_named_files(tables, path.parent)))
@@ -225,10 +219,6 @@ def _beside(folder: Path, name: str) -> Path:
     if not name.strip() or "\0" in name:
         raise InputError(f"{name!r} is not a file's name")
     return folder / os.path.expanduser(name)  # noqa: PTH111 (Path's own raises on "~draft.csv")
-
-
-def _subject(error: InputError) -> str | None:
-    return next((key for words, key in _SUBJECTS.items() if re.search(words, str(error))), None)
 
 
 @contextmanager

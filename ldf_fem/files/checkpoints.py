@@ -7,7 +7,7 @@ from mpi4py import MPI
 from ldf_fem.files import archive
 from ldf_fem.files.folders import Folder, FolderError
 from ldf_fem.progress import report, warn
-from ldf_fem.solver.tracker import Snapshot
+from ldf_fem.results.series import Snapshot
 
 CHECKPOINT = "checkpoint"  # a part of a folder
 

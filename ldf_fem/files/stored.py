@@ -20,15 +20,15 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from ldf_fem import __version__
-from ldf_fem.action.time_grid import TimeGrid
-from ldf_fem.domain.field import Field
-from ldf_fem.domain.space import Nodes
 from ldf_fem.files import archive
 from ldf_fem.files.folders import Folder, FolderError
-from ldf_fem.models import Model
+from ldf_fem.mesh.field import Field
+from ldf_fem.mesh.space import Nodes
+from ldf_fem.mesh.time_grid import TimeGrid
 from ldf_fem.parallel import shared_failure
-from ldf_fem.solver.history import History
-from ldf_fem.solver.solution import Solution, Summary
+from ldf_fem.physics.models import Model
+from ldf_fem.results.history import History
+from ldf_fem.results.solution import Solution, Summary
 
 RESULT, PICTURES, TIME_SERIES = "result", "pictures", "time-series"  # parts of a folder
 

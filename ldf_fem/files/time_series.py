@@ -10,11 +10,11 @@ from xml.etree import ElementTree
 import numpy as np
 from mpi4py import MPI
 
-from ldf_fem.domain.reference import basis, lagrange
-from ldf_fem.domain.space import Nodes
 from ldf_fem.errors import InputError
+from ldf_fem.mesh.reference import basis, lagrange
+from ldf_fem.mesh.space import Nodes
 from ldf_fem.parallel import on_root, shared_failure
-from ldf_fem.solver.solution import Solution
+from ldf_fem.results.solution import Solution
 
 _INDEX, _FRAMES = "history.pvd", "history"
 _OWN_FILES = ("frame-??-????????.vtu", "index-????????.tmp")

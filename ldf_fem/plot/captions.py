@@ -4,7 +4,7 @@ import base64
 import math
 from html import escape
 
-from ldf_fem.solver.solution import Solution, Summary
+from ldf_fem.results.solution import Solution, Summary
 
 
 def headline(summary: Summary) -> str:

@@ -8,12 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from scipy.interpolate import CubicHermiteSpline
 
-from ldf_fem.domain.field import Field
+from ldf_fem.mesh.field import Field
 from ldf_fem.plot.outline import RESERVOIR_COLOURS
 from ldf_fem.plot.sheet import ISOLINES, colour_bar, moment, number
 from ldf_fem.plot.story import Film, Story
 from ldf_fem.plot.surface import curve
-from ldf_fem.solver.scan import Scan
+from ldf_fem.results.solution import Scan
 
 _MOST_AMPLITUDES = 8
 INK = "#1f4e8c"

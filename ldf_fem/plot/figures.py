@@ -8,13 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
-from ldf_fem.domain.field import Field
+from ldf_fem.mesh.field import Field
 from ldf_fem.plot import captions, charts
 from ldf_fem.plot.maps import Stage
 from ldf_fem.plot.sheet import Sheet, colour_bar, house_style, moment, number
 from ldf_fem.plot.story import Film, Story
-from ldf_fem.solver.scan import Scan
-from ldf_fem.solver.solution import Summary
+from ldf_fem.results.solution import Scan, Summary
 
 type Chart = Callable[[Axes], None]
 type Part = Callable[[Sheet], None]

@@ -9,8 +9,8 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize, to_rgb
 from scipy.spatial import KDTree
 
-from ldf_fem.domain.field import Field
-from ldf_fem.domain.simplices import SimplexMesh
+from ldf_fem.mesh.field import Field
+from ldf_fem.mesh.simplices import SimplexMesh
 from ldf_fem.plot import renderer
 from ldf_fem.plot.outline import Border, borders
 from ldf_fem.plot.sheet import ISOLINES, Sheet, colour_bar, moment

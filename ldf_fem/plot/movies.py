@@ -16,7 +16,7 @@ from ldf_fem.plot.maps import Stage
 from ldf_fem.plot.sheet import Sheet, colour_bar, house_style, moment
 from ldf_fem.plot.story import Film
 from ldf_fem.plot.surface import curve
-from ldf_fem.solver.solution import Summary
+from ldf_fem.results.solution import Summary
 
 _DPI = 120
 _FRAME_RATE = 10

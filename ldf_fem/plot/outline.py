@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ldf_fem.domain.reference import lagrange
-from ldf_fem.domain.simplices import WHOLE_BOUNDARY, SimplexMesh, number_rows
+from ldf_fem.mesh.reference import lagrange
+from ldf_fem.mesh.simplices import WHOLE_BOUNDARY, SimplexMesh, number_rows
 from ldf_fem.plot.surface import View
 
 WALL_COLOUR = "#333333"

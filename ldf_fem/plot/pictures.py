@@ -4,11 +4,14 @@ Each raises `InputError` if its file cannot be written, and `RenderingError` if 
 cannot be drawn for want of OpenGL.
 """
 
+import importlib
 import io
 import os
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from types import ModuleType
+from typing import Any
 
 from mpi4py import MPI
 
@@ -16,9 +19,7 @@ from ldf_fem.errors import InputError
 from ldf_fem.parallel import on_root
 from ldf_fem.plot import captions, renderer
 from ldf_fem.plot.story import Film, Story
-from ldf_fem.solver.scan import Scan
-from ldf_fem.solver.solution import Solution
-from ldf_fem.theory.modes import Modes
+from ldf_fem.results.solution import ModeShapes, Scan, Solution
 
 type PathLike = str | os.PathLike[str]
 
@@ -29,15 +30,8 @@ _MOST_MODES = 24
 
 def overview(solution: Solution, path: PathLike) -> None:
     """The history, its current and its action in one picture."""
-    kind, stories = _format(path, _PICTURES), _stories(solution)
-
-    def draw() -> None:
-        from ldf_fem.plot import figures
-
-        with _output(path) as draft:
-            figures.overview(solution.summary, stories, _SCREEN_DPI).save(draft, kind)
-
-    on_root(_comm(solution), draw)
+    kind, parts = _format(path, _PICTURES), (solution.summary, _stories(solution), _SCREEN_DPI)
+    on_root(_comm(solution), lambda: _save(_load("figures").overview(*parts), path, kind))
 
 
 def gallery(solution: Solution, folder: PathLike) -> list[Path]:
@@ -45,14 +39,8 @@ def gallery(solution: Solution, folder: PathLike) -> list[Path]:
     stories = _stories(solution)
 
     def draw() -> list[Path]:
-        from ldf_fem.plot import figures
-
-        paths = []
-        for name, sheet in figures.gallery(solution.summary, stories, _PRINT_DPI):
-            paths.append(Path(folder, f"{name}.png"))
-            with _output(paths[-1]) as draft:
-                sheet.save(draft, "png")
-        return paths
+        sheets = _load("figures").gallery(solution.summary, stories, _PRINT_DPI)
+        return [_save(sheet, Path(folder, f"{name}.png"), "png") for name, sheet in sheets]
 
     return on_root(_comm(solution), draw)
 
@@ -62,10 +50,8 @@ def animate(solution: Solution, path: PathLike) -> None:
     kind, film = _format(path, _MOVIES), Film.of(solution.histories[0])
 
     def draw() -> None:
-        from ldf_fem.plot import movies
-
         with _output(path) as draft:
-            movies.write(solution.summary, film, draft, kind)
+            _load("movies").write(solution.summary, film, draft, kind)
 
     on_root(_comm(solution), draw)
 
@@ -73,42 +59,20 @@ def animate(solution: Solution, path: PathLike) -> None:
 def show(solution: Solution) -> None:
     """Open the lowest history in a window with a time slider, until the user closes it."""
     film = Film.of(solution.histories[0])
-
-    def draw() -> None:
-        from ldf_fem.plot import movies
-
-        movies.show(solution.summary, film)
-
-    on_root(_comm(solution), draw)
+    on_root(_comm(solution), lambda: _load("movies").show(solution.summary, film))
 
 
-def modes_picture(modes: Modes, path: PathLike) -> None:
+def modes_picture(modes: ModeShapes, path: PathLike) -> None:
     """The slowest modes ρᵢ, two dozen at most, each labelled with its λᵢ."""
-    kind, state = _format(path, _PICTURES), modes._state
-    shapes = [state.assembler.nodal(row) for row in modes._densities[:_MOST_MODES]]
-    contacts = state.reservoirs.contacts(state.nodes.mesh)
-
-    def draw() -> None:
-        from ldf_fem.plot import figures
-
-        fields = [state.nodes.field(shape) for shape in shapes]
-        with _output(path) as draft:
-            figures.modes(fields, modes.eigenvalues, contacts, _SCREEN_DPI).save(draft, kind)
-
-    on_root(state.space.comm, draw)
+    kind, fields = _format(path, _PICTURES), map(modes.nodes.field, modes.densities[:_MOST_MODES])
+    parts = (list(fields), modes.eigenvalues, modes.contacts, _SCREEN_DPI)
+    on_root(modes.comm, lambda: _save(_load("figures").modes(*parts), path, kind))
 
 
 def scan_chart(scan: Scan, path: PathLike, comm: MPI.Comm) -> None:
     """φ along a scan; for an observable, I beside the Gaussian parabola, and its slope."""
     kind = _format(path, _PICTURES)
-
-    def draw() -> None:
-        from ldf_fem.plot import figures
-
-        with _output(path) as draft:
-            figures.scan(scan, _PRINT_DPI).save(draft, kind)
-
-    on_root(comm, draw)
+    on_root(comm, lambda: _save(_load("figures").scan(scan, _PRINT_DPI), path, kind))
 
 
 def html(solution: Solution) -> str:
@@ -116,16 +80,25 @@ def html(solution: Solution) -> str:
     stories = _stories(solution)
 
     def draw() -> str:
-        from ldf_fem.plot import figures
-
         try:
-            sheet = figures.overview(solution.summary, stories, _NOTEBOOK_DPI)
+            sheet = _load("figures").overview(solution.summary, stories, _NOTEBOOK_DPI)
         except renderer.RenderingError as error:
             return captions.table(solution) + captions.apology(error)
         sheet.save(png := io.BytesIO(), "png")
         return captions.table(solution) + captions.image(png.getvalue())
 
     return on_root(_comm(solution), draw)
+
+
+def _load(module: str) -> ModuleType:
+    """A module that needs Matplotlib, which only the rank that draws should load."""
+    return importlib.import_module(f"ldf_fem.plot.{module}")
+
+
+def _save(sheet: Any, path: PathLike, kind: str) -> Path:
+    with _output(path) as draft:
+        sheet.save(draft, kind)
+    return Path(path)
 
 
 def _comm(solution: Solution) -> MPI.Comm:

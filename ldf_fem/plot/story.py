@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from ldf_fem.domain.field import Field
+from ldf_fem.mesh.field import Field
 from ldf_fem.parallel import shared_failure
-from ldf_fem.solver.history import History
+from ldf_fem.results.history import History
 
 _ROUNDING = 1e-9  # a change that is smaller than this, relative to the field, isn't drawn
 _SNAPSHOTS = np.array([0.2, 0.4, 0.6, 0.8])

@@ -5,9 +5,9 @@ import functools
 import numpy as np
 from scipy import sparse
 
-from ldf_fem.domain.field import Field
-from ldf_fem.domain.reference import barycentric, basis, lagrange
-from ldf_fem.domain.simplices import SimplexMesh
+from ldf_fem.mesh.field import Field
+from ldf_fem.mesh.reference import barycentric, basis, lagrange
+from ldf_fem.mesh.simplices import SimplexMesh
 
 _TRIANGLES_ACROSS = 100
 _MOST_ELONGATED = {2: 6, 3: 4}

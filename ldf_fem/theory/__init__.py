@@ -1,1 +1,1 @@
-"""What is known without minimising: modes, approximations and exact solutions."""
+"""What needs no minimising: local equilibrium, normal modes and correlations."""

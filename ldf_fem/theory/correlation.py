@@ -6,14 +6,14 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 from scipy import sparse
 
-from ldf_fem.algebra.symbols import Symbols, inner_range
 from ldf_fem.domain.domain import Domain
-from ldf_fem.domain.field import locate
-from ldf_fem.domain.refinement import refine
-from ldf_fem.domain.simplices import SimplexMesh, node_estimate
 from ldf_fem.errors import InputError
+from ldf_fem.mesh.field import locate
+from ldf_fem.mesh.refinement import refine
+from ldf_fem.mesh.simplices import SimplexMesh, node_estimate
 from ldf_fem.parallel import Layout
-from ldf_fem.system import Workshop
+from ldf_fem.physics.symbols import Symbols
+from ldf_fem.physics.system import System
 
 _NODES = {1: 3_000, 2: 8_000, 3: 4_000}
 _MOST_NODES = {1: 100_000, 2: 100_000, 3: 40_000}  # some twenty factorisations are kept
@@ -31,10 +31,10 @@ class Correlation:
     directions, one column at a time, so B is never stored.
     """
 
-    def __init__(self, workshop: Workshop, mesh_size: float | None) -> None:
-        mesh, degree = _discretisation(workshop.domain, mesh_size)
-        self._state = state = workshop.steady_state(mesh, degree, Layout.split(workshop.comm, 1))
-        self._source = state.operator(state.bind(_source_form).forms["source"])
+    def __init__(self, system: System, mesh_size: float | None) -> None:
+        mesh, degree = _discretisation(system.domain, mesh_size)
+        self._state = state = system.steady_state(mesh, degree, Layout.split(system.comm, 1))
+        self._source = state.operator(state.bind(_source_form)[0]["source"])
 
         PETSc.garbage_cleanup(state.space.comm)  # frees the factorisations of earlier ones
         fastest = 100 * state.slowest_rate * (mesh.extent * degree / mesh.diameters.min()) ** 2
@@ -45,7 +45,7 @@ class Correlation:
     def local(self, x: ArrayLike) -> np.ndarray:
         """[point] the weight of δ(x − y), which is σ/2D at ρ̄(x)."""
         model = self._state.model
-        rho = np.clip(self._sampler(x) @ self._state.nodal, *inner_range(model))
+        rho = np.clip(self._sampler(x) @ self._state.nodal, *model.inner_range)
         return model.mobility(rho) / (2 * model.diffusivity(rho))
 
     def long_range(self, x: ArrayLike, y: ArrayLike) -> np.ndarray:

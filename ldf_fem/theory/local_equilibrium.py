@@ -8,16 +8,16 @@ from typing import Protocol
 
 import numpy as np
 
-from ldf_fem.domain.adaptivity import top_degree
-from ldf_fem.domain.field import Field, describe_point
-from ldf_fem.domain.quadrature import Rule, adapted_rule
-from ldf_fem.domain.space import bisect
 from ldf_fem.errors import InputError
+from ldf_fem.mesh.adaptivity import top_degree
+from ldf_fem.mesh.field import Field, describe_point
+from ldf_fem.mesh.space import bisect
 from ldf_fem.parallel import shared_failure, total
-from ldf_fem.profiles import Interval
-from ldf_fem.reservoirs import require_in_range
-from ldf_fem.steady_state import SteadyState
-from ldf_fem.theory.free_energy import FreeEnergy
+from ldf_fem.physics.free_energy import FreeEnergy
+from ldf_fem.physics.profiles import Interval
+from ldf_fem.physics.reservoirs import require_in_range
+from ldf_fem.physics.steady_state import SteadyState
+from ldf_fem.quadrature.adaptive import Rule, adapted_rule
 
 type Integrand = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 

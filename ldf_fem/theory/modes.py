@@ -4,20 +4,21 @@ import weakref
 from collections.abc import Sequence
 from functools import cached_property
 from numbers import Integral
+from typing import Any
 
 import dolfinx
 import numpy as np
 
-from ldf_fem.domain.adaptivity import CellIntegrals, top_degree
-from ldf_fem.domain.reference import basis, lagrange
-from ldf_fem.domain.refinement import refine
-from ldf_fem.domain.simplices import SimplexMesh
 from ldf_fem.errors import InputError
+from ldf_fem.mesh.adaptivity import CellIntegrals, top_degree
+from ldf_fem.mesh.refinement import refine
+from ldf_fem.mesh.simplices import SimplexMesh
 from ldf_fem.parallel import Layout, total
-from ldf_fem.profiles import Profile, ProfileLike
+from ldf_fem.physics.profiles import Profile, ProfileLike
+from ldf_fem.physics.steady_state import SteadyState
+from ldf_fem.physics.system import System
 from ldf_fem.progress import report
-from ldf_fem.steady_state import SteadyState
-from ldf_fem.system import Workshop
+from ldf_fem.results.solution import ModeShapes
 from ldf_fem.theory.local_equilibrium import LocalEquilibrium
 from ldf_fem.theory.spectrum import DEGENERATE, Spectrum, spectrum
 
@@ -27,7 +28,7 @@ _DEGREES = {1: 7, 2: 6, 3: 6}
 _MOST_NODES = {1: 100_000, 2: 200_000, 3: 30_000}  # over all the rounds, for a few modes
 _MOST_ROUNDS = 12
 _CAUTION = 10
-_FAMILIES: weakref.WeakKeyDictionary[Workshop, dict[int, "ModeFamily"]]
+_FAMILIES: weakref.WeakKeyDictionary[System, dict[int, "ModeFamily"]]
 _FAMILIES = weakref.WeakKeyDictionary()
 
 
@@ -43,7 +44,7 @@ class Modes:
     """
 
     def __init__(self, resolved: Spectrum, count: int, error: float, tolerance: float) -> None:
-        self._spectrum, self._state = resolved, resolved.state
+        self.spectrum, self._state = resolved, resolved.state
         self._densities, self._momenta = resolved.densities[:count], resolved.momenta[:count]
         self.eigenvalues = resolved.eigenvalues[:count]
         self.error_estimate, self.converged = error, error <= tolerance
@@ -65,6 +66,12 @@ class Modes:
         deviation = LocalEquilibrium(self._state).integrate(shape, 1e-8).deviation
         return self._state.assembler.dot(self._duals, deviation)
 
+    def shapes(self) -> ModeShapes:
+        """The ρᵢ as plain data, for pictures."""
+        state, densities = self._state, self._state.assembler.nodal(self._densities)
+        contacts = state.reservoirs.contacts(state.nodes.mesh)
+        return ModeShapes(state.space.comm, state.nodes, densities, self.eigenvalues, contacts)
+
     @cached_property
     def _duals(self) -> np.ndarray:
         return dual_basis(self._state, self._densities)
@@ -79,18 +86,19 @@ def dual_basis(state: SteadyState, functions: np.ndarray) -> np.ndarray:
     gram = state.assembler.dot(loads, functions.T)
     norms = np.sqrt(np.diag(gram))
     if not norms.all() or np.linalg.cond(gram / np.outer(norms, norms)) > 1e10:
-        raise InputError("the basis is linearly dependent, at least on this mesh")
+        raise InputError("the basis is linearly dependent, at least on this mesh", subject="modes")
     return np.linalg.solve(gram, loads)
 
 
-def resolve_modes(workshop: Workshop, count: int, tolerance: float) -> Modes:
+def resolve_modes(system: System, count: int, tolerance: float) -> Modes:
     """Refine until the modes' squared error in energy, that of the λᵢ, is small. Collective."""
     if isinstance(count, bool) or not isinstance(count, Integral) or not 1 <= count <= MOST_MODES:
         raise InputError(f"the number of modes must be from 1 to {MOST_MODES}, not {count!r}")
-    if workshop.model.has_field:
-        raise InputError("normal modes need a model without a field, which makes them complex")
-    dimension, layout = workshop.domain.dimension, Layout.split(workshop.comm, 1)
-    mesh, degree = workshop.first_mesh(tolerance), _DEGREES[dimension]
+    if system.model.has_field:
+        fault = "normal modes need a model without a field, which makes them complex"
+        raise InputError(fault, subject="field")
+    dimension, layout = system.domain.dimension, Layout.split(system.comm, 1)
+    mesh, degree = system.first_mesh(tolerance), _DEGREES[dimension]
     while degree > 2 and mesh.node_estimate(degree) > _MOST_NODES[dimension] / 4:
         degree -= 1
     while mesh.node_estimate(degree) < 10 * count + 30:
@@ -98,13 +106,13 @@ def resolve_modes(workshop: Workshop, count: int, tolerance: float) -> Modes:
     goal = max(0.9 * min(tolerance, DEGENERATE / 10), 1e-13)
     nodes_left = _MOST_NODES[dimension] / max(1, count / 10) ** 0.5
     for _ in range(_MOST_ROUNDS):
-        resolved = spectrum(workshop.steady_state(mesh, degree, layout), count)
+        resolved = spectrum(system.steady_state(mesh, degree, layout), count)
         errors, nodes = _unresolved(resolved), resolved.state.nodes.count
         error = errors.sum() + 2 * mesh.geometry_error + 1e-12
-        report(workshop.comm, f"modes on {nodes} nodes: relative error {error:.1e}")
+        report(system.comm, f"modes on {nodes} nodes: relative error {error:.1e}")
         if errors.sum() <= goal:
             break
-        mesh, nodes_left = workshop.adapted(mesh, errors / goal), nodes_left - nodes
+        mesh, nodes_left = system.adapted(mesh, errors / goal), nodes_left - nodes
         if mesh.node_estimate(degree) > nodes_left:
             break
     return Modes(resolved, count, float(error), tolerance)
@@ -114,7 +122,7 @@ def _unresolved(resolved: Spectrum) -> np.ndarray:
     """For each cell, the greatest share of a mode's energy that lies beyond the degree."""
     state = resolved.state
     mesh, degree, mine = state.nodes.mesh, state.nodes.degree, state.space.cells
-    integrals, top_two = CellIntegrals(state.space), _top_two_degrees(mesh.dimension, degree)
+    integrals, top_two = CellIntegrals(state.space), top_degree(mesh.dimension, degree, 2)
 
     def energy(u: np.ndarray) -> np.ndarray:
         return np.abs(integrals.gradient_product(u, u))
@@ -135,27 +143,20 @@ def _unresolved(resolved: Spectrum) -> np.ndarray:
     return total(state.space.comm, errors)
 
 
-def _top_two_degrees(dimension: int, degree: int) -> np.ndarray:
-    """The matrix from nodal values to the error of interpolating them at two degrees less."""
-    down = basis(degree, lagrange(dimension, degree - 1).points)
-    up = basis(degree - 1, lagrange(dimension, degree).points)
-    return top_degree(dimension, degree) + up @ top_degree(dimension, degree - 1) @ down
-
-
-def mode_family(workshop: Workshop, count: int) -> "ModeFamily":
+def mode_family(system: System, count: Any) -> "ModeFamily":
     """The family of the slowest modes, found once for each system. Collective."""
-    families = _FAMILIES.setdefault(workshop, {})
+    families = _FAMILIES.setdefault(system, {})
     if count is True or count not in families:
-        families[count] = ModeFamily(workshop, count)
+        families[count] = ModeFamily(system, count)
     return families[count]
 
 
 class ModeFamily:
     """The same modes on whichever discretisation a solve comes to."""
 
-    def __init__(self, workshop: Workshop, count: int) -> None:
+    def __init__(self, system: System, count: int) -> None:
         self.count = count
-        resolved = resolve_modes(workshop, count, DEGENERATE / 10)._spectrum
+        resolved = resolve_modes(system, count, DEGENERATE / 10).spectrum
         self._clusters: Sequence[int] = resolved.clusters
         self.mesh: SimplexMesh = resolved.state.nodes.mesh
         self._found: weakref.WeakKeyDictionary[SteadyState, np.ndarray]

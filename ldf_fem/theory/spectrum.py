@@ -11,9 +11,9 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from ldf_fem.algebra.linear import OPTIONS_PREFIX, Operator, configure, reason_name
-from ldf_fem.algebra.symbols import Symbols
 from ldf_fem.errors import InputError, SolverError
-from ldf_fem.steady_state import SteadyState
+from ldf_fem.physics.steady_state import SteadyState
+from ldf_fem.physics.symbols import Symbols
 
 DEGENERATE = 1e-4  # eigenvalues closer than this, relatively, form one cluster
 _SIGNIFICANT = 1e-3  # the least moment that decides a direction
@@ -43,7 +43,7 @@ def spectrum(state: SteadyState, count: int, clusters: Sequence[int] | None = No
         count: The least number of modes to find.
         clusters: Those of a well-resolved spectrum, since a coarse mesh splits degenerate modes.
     """
-    forms = state.bind(_mode_forms).forms
+    forms, _ = state.bind(_mode_forms)
     weight, noise = state.operator(forms["weight"]), state.operator(forms["noise"])
 
     with _eigensolver(state, state.laplacian, weight) as eps:

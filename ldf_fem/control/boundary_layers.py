@@ -1,0 +1,67 @@
+"""The thin layers that ψ can have along a reservoir, and the cells that resolve them.
+
+Beside a reservoir at which σ nearly vanishes, the layer is as thin as the distance over which
+σ(ρ̄) doubles. On the bound itself it would have no width, so the reservoir is moved inside by a
+small *inset*, whose effect is counted among the errors. A target with a far larger σ than a
+neighbouring reservoir's makes a layer too, which thins as √|t|.
+"""
+
+import numpy as np
+
+from ldf_fem.physics.steady_state import SteadyState
+from ldf_fem.physics.system import System
+
+_THIN = 0.06  # a layer thinner than this fraction of its cell gets cells of its own
+_THINNEST = 1e-10
+
+
+def first_inset(system: System, tolerance: float) -> float:
+    """The inset to start with; 0 if the reservoirs keep further than that from the bounds."""
+    if system.is_zero_range:  # ψ = 0 has no layer
+        return 0.0
+    (lowest, highest), (low, high) = system.span, system.model.range
+    inset = max(0.03 * tolerance * (highest - lowest), least_inset(system))
+    return inset if min(lowest - low, high - highest) < inset else 0.0
+
+
+def least_inset(system: System) -> float:
+    """The inset that rounding allows."""
+    return _THINNEST * max(map(abs, system.span))
+
+
+def needed_layers(
+    state: SteadyState, tolerance: float, age: float | None
+) -> tuple[tuple[int, ...], tuple[float, ...]]:
+    """The facets beside which ψ has a thin layer, and the cuts of their cells that resolve it.
+
+    Args:
+        age: If the target makes a layer, the least age at which it must be resolved.
+    """
+    nodes, mesh, model = state.nodes, state.nodes.mesh, state.model
+    cells, corners = np.nonzero(np.any(list(state.reservoirs.contacts(mesh).values()), axis=0))
+    on_facet = mesh.nodes_on(np.eye(mesh.dimension + 1, dtype=bool)[corners], nodes.degree)
+    rho = np.clip(state.nodal[nodes.of_cell[cells]], *model.inner_range)
+    outer = (rho * on_facet).sum(axis=1) / on_facet.sum(axis=1)
+    rise = rho[np.arange(len(cells)), corners] - outer
+
+    # Each layer's width, as a fraction of its cell.
+    growth = np.log(model.mobility(outer + 1e-3 * rise) / model.mobility(outer))
+    widths = 1e-3 / np.maximum(growth, 1e-9)
+    room = np.minimum(outer - model.range[0], model.range[1] - outer) / (np.abs(rise) + 1e-30)
+    widths = np.where(widths < _THIN, np.minimum(widths, room), widths)
+    if age is not None:
+        reach = np.sqrt(age * model.diffusivity(outer)) / mesh.diameters[cells]
+        widths = np.minimum(widths, 0.01 * reach)
+    is_thin = widths < _THIN
+    if not is_thin.any():
+        return (), ()
+
+    # On [a, r a], the error in energy falls as ((√r + 1)/(√r − 1))^(−2p).
+    rate = (0.03 * tolerance) ** (-1 / (2 * nodes.degree))
+    ratio = np.clip(((rate + 1) / (rate - 1)) ** 2, 1.4, 4)
+    width, cuts = max(widths.min(), _THINNEST), [0.0]
+    while cuts[-1] < 0.6:
+        is_beyond_the_layer = age is None and cuts[-1] > 100 * width
+        cuts.append((cuts[-1] + width) * ratio ** (1.5 if is_beyond_the_layer else 1) - width)
+    facets = mesh.facets[cells[is_thin], corners[is_thin]]
+    return tuple(map(int, facets)), tuple(float(f"{cut:.3g}") for cut in cuts[1:-1])

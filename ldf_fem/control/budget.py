@@ -1,0 +1,49 @@
+"""How much memory a discretisation needs, and how much there is."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+import psutil
+from mpi4py import MPI
+
+from ldf_fem.algebra.linear import SHARED_FROM, Method
+from ldf_fem.mesh.simplices import node_estimate
+
+GIB = 2.0**30
+_CONTROL_GROUPS = Path("/sys/fs/cgroup")
+
+
+def memory_needed(cells: float, dimension: int, degree: int, slices: int, time_ranks: int) -> float:
+    """Roughly the bytes that one solve takes, over all the ranks."""
+    nodes = node_estimate(cells, dimension, degree)
+    entries = 0.85 * cells * math.comb(degree + dimension, dimension) ** 2
+    if Method.for_size(nodes, dimension, 1) is Method.MULTIGRID:
+        factor = 2 * entries
+    else:
+        fill = {1: 0.0, 2: 1.8 * math.log2(nodes), 3: 6 * nodes ** (1 / 3)}[dimension]
+        factor = entries / 2 + nodes * fill
+    own_factor = factor if nodes < SHARED_FROM[dimension] else 0
+    each_slice = 3 * 9 * entries + 12 * own_factor + 250 * nodes + 30_000
+    resolvents = min(slices, 8) * 12 * (entries + factor)
+    each_group = 150 * entries + 36 * factor + 80 * slices**2
+    return slices * each_slice + resolvents + time_ranks * each_group
+
+
+def memory_available(comm: MPI.Comm) -> float:
+    """The bytes that we may take, over all the machines of the job. Collective."""
+    free = float(psutil.virtual_memory().available)
+    for limit in _limit_files():
+        if limit.exists() and (text := limit.read_text().strip()).isdigit():
+            free = min(free, float(text))
+    return 0.8 * sum(dict(comm.allgather((MPI.Get_processor_name(), free))).values())
+
+
+def _limit_files() -> Iterator[Path]:
+    """Where a container or a batch system may have capped our memory."""
+    membership = Path("/proc/self/cgroup")
+    for line in membership.read_text().splitlines() if membership.exists() else ():
+        group = Path(line.split(":", 2)[2].lstrip("/"))
+        for folder in (group, *group.parents):
+            yield _CONTROL_GROUPS / folder / "memory.max"
+            yield _CONTROL_GROUPS / "memory" / folder / "memory.limit_in_bytes"

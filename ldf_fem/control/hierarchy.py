@@ -1,0 +1,193 @@
+"""The discretisations of a solve: the first, their layers, their limits, and their levels."""
+
+import gc
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ldf_fem.action.action import Action
+from ldf_fem.control.boundary_layers import first_inset, needed_layers
+from ldf_fem.control.budget import GIB, memory_available, memory_needed
+from ldf_fem.errors import InputError, SolverError
+from ldf_fem.mesh.refinement import refine
+from ldf_fem.mesh.simplices import SimplexMesh, node_estimate
+from ldf_fem.mesh.time_grid import TimeGrid
+from ldf_fem.minimise.level import Level
+from ldf_fem.minimise.question import Question
+from ldf_fem.parallel import Layout
+from ldf_fem.physics.steady_state import SteadyState
+from ldf_fem.physics.system import System
+from ldf_fem.statement.settings import Discretization, Settings
+
+_FIXED_ACCURACY = 1e-8  # what a fixed discretisation aims for, in all that nobody chose
+_START_NODES = 12_000  # a user's fine mesh gets the highest degree that stays below this
+_KEPT_BYTES = 4e8  # small levels are kept, for their factorisations
+_KEPT_LEVELS = 4
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A discretisation.
+
+    Attributes:
+        base: The mesh that is refined.
+        mesh: The mesh that is solved on: `base`, with any layers along the reservoirs.
+        parents: For each of its cells, the cell of `base`.
+        floor: The least σ that the problem for ψ sees, as a fraction of σ(ρ̄).
+        inset: How far the reservoirs are kept from the bounds of the range.
+        is_steep: Whether the history has proved to need layers along all the reservoirs.
+    """
+
+    base: SimplexMesh
+    mesh: SimplexMesh
+    parents: np.ndarray = field(compare=False)
+    degree: int
+    grid: TimeGrid
+    floor: float
+    inset: float
+    is_steep: bool = False
+
+    def on_base(self, by_cell: np.ndarray) -> np.ndarray:
+        """A quantity on the cells of `mesh`, summed for each cell of `base`."""
+        return np.bincount(self.parents, by_cell, len(self.base.cells))
+
+
+class Hierarchy:
+    """Makes plans, says where they must stop, and poses questions on them. Collective.
+
+    Args:
+        meshes: The finest is the one to start from, unless the settings give a size.
+
+    Raises:
+        InputError: If even the first plan is beyond the memory; nothing large is made before.
+    """
+
+    def __init__(self, system: System, settings: Settings, meshes: Iterable[SimplexMesh]) -> None:
+        self.system, self.settings = system, settings
+        self._levels: dict[Plan, Level] = {}
+        self._tolerance = settings.tolerance or _FIXED_ACCURACY
+        self._memory = min(memory_available(system.comm), (settings.max_memory or np.inf) * GIB)
+        given, domain = settings.discretization or Discretization(), system.domain
+
+        mesh: SimplexMesh | None
+        if given.mesh_size is None:
+            mesh = system.first_mesh(self._tolerance, meshes)
+            cells = float(len(mesh.cells))
+        else:
+            mesh, cells = None, domain.cell_estimate(given.mesh_size)
+        degree, time_degree, intervals = _defaults(domain.dimension, cells, settings.tolerance)
+        self._degree = given.degree or degree
+        self._time_degree = given.time_degree or time_degree
+        self._intervals = given.time_intervals or intervals
+        slices = self._intervals * self._time_degree
+        groups = settings.time_ranks or _time_ranks(system.comm, slices)
+        self.layout = Layout.split(system.comm, groups)
+
+        if excess := self._excess(cells, self._degree, self._intervals, self._time_degree, 1.0):
+            nodes = node_estimate(cells, domain.dimension, self._degree)
+            fault = f"a discretisation of {nodes:.3g} unknowns × {slices} slices {excess}"
+            raise InputError(fault, subject="discretization")
+        self._first_mesh = mesh or domain.mesh(given.mesh_size)
+
+    def first_plan(self) -> Plan:
+        mesh, is_adaptive = self._first_mesh, self.settings.tolerance is not None
+        inset = first_inset(self.system, self._tolerance)
+        for attempts_left in range(4 * is_adaptive, -1, -1):
+            try:
+                rate = self.system.steady_state(mesh, self._degree, self.layout, inset).slowest_rate
+                break
+            except SolverError:  # such as a boundary layer that the mesh can't hold
+                if not attempts_left:
+                    raise
+                mesh = refine(mesh, np.ones(len(mesh.cells), dtype=bool))
+        # What is left of the history at the horizon costs about exp(−2 λ₁ T).
+        horizon = (2 - math.log(self._tolerance) / 2) / rate
+        grid = TimeGrid.graded(horizon, self._intervals, self._time_degree)
+        floor = 0.1 if is_adaptive else 0.03
+        plan = Plan(mesh, mesh, np.arange(len(mesh.cells)), self._degree, grid, floor, inset)
+        return self.with_base(plan, mesh)
+
+    def with_base(self, plan: Plan, base: SimplexMesh) -> Plan:
+        """The plan on another mesh, with the layers that its reservoirs need there."""
+        plan = replace(plan, base=base, mesh=base, parents=np.arange(len(base.cells)))
+        may_need_layers = plan.inset or (self.settings.tolerance and not self.system.is_zero_range)
+        if self.objection(plan) or not (may_need_layers or plan.is_steep):
+            return plan
+        age = plan.grid.ages[0] if plan.is_steep else None
+        facets, cuts = needed_layers(self._state(plan), self._tolerance, age)
+        if not cuts:
+            return plan
+        mesh, parents = self.system.layered(base, facets, cuts)
+        return replace(plan, mesh=mesh, parents=parents)
+
+    def level(self, question: Question, plan: Plan) -> Level:
+        """A question on a plan. Asking for another level may drop it, so don't hold on to it."""
+        level = self._levels.pop(plan, None)
+        while (
+            len(self._levels) >= _KEPT_LEVELS or sum(map(self._bytes, self._levels)) > _KEPT_BYTES
+        ):
+            self._discard(next(iter(self._levels)))
+        if level is None:
+            spacing = 2 if self._bytes(plan) < _KEPT_BYTES else 4
+            action = Action(self._state(plan), plan.grid, plan.floor, spacing)
+            level = Level(action, question, self.settings.tolerance)
+        self._levels[plan] = level if level.question is question else level.asking(question)
+        return self._levels[plan]
+
+    def _discard(self, plan: Plan) -> None:
+        state = self._levels.pop(plan).action.state
+        if self._bytes(plan) > _KEPT_BYTES:
+            state.resolvents.clear()
+            gc.collect()
+        PETSc.garbage_cleanup(self.layout.space)
+
+    def _state(self, plan: Plan) -> SteadyState:
+        return self.system.steady_state(plan.mesh, plan.degree, self.layout, plan.inset)
+
+    def _bytes(self, plan: Plan) -> float:
+        size = (len(plan.mesh.cells), plan.mesh.dimension, plan.degree, plan.grid.slices)
+        return memory_needed(*size, self.layout.time.size)
+
+    def objection(self, plan: Plan, fraction: float = 1.0) -> str | None:
+        """Why a plan is beyond this fraction of the budget, if it is."""
+        grid, most = plan.grid, self.settings.max_unknowns
+        unknowns = plan.mesh.node_estimate(plan.degree) * grid.slices
+        if unknowns > fraction * most:
+            return f"the next refinement needs {unknowns:.3g} unknowns; max_unknowns is {most:g}"
+        size = (len(plan.mesh.cells), plan.degree, grid.intervals, grid.degree)
+        excess = self._excess(*size, fraction)
+        return excess and f"the next refinement {excess}"
+
+    def _excess(
+        self, cells: float, degree: int, intervals: int, time_degree: int, fraction: float
+    ) -> str | None:
+        more = int(self.settings.tolerance is not None)  # error control goes one degree higher
+        dimension, groups = self.system.domain.dimension, self.layout.time.size
+        needed = max(
+            memory_needed(cells, dimension, degree + more, intervals * time_degree, groups),
+            memory_needed(cells, dimension, degree, intervals * (time_degree + more), groups),
+        )
+        if needed <= fraction * self._memory:
+            return None
+        return f"needs about {needed / GIB:.3g} GiB of memory, of {self._memory / GIB:.3g} allowed"
+
+
+def _defaults(dimension: int, cells: float, tolerance: float | None) -> tuple[int, int, int]:
+    """The degree in space, that in time, and the number of intervals, to start with."""
+    digits = round(-math.log10(tolerance or 1e-6), 2)
+    degree = {1: 6, 2: 4 if digits <= 5 else 5, 3: 2 if digits <= 2 else 3}[dimension]
+    while degree > 2 and node_estimate(cells, dimension, degree) > _START_NODES:
+        degree -= 1
+    if node_estimate(cells, dimension, degree) > 5 * _START_NODES:
+        degree = 1
+    time_degree, intervals = (4, 4) if digits <= 4 else (5, 6) if digits <= 7 else (6, 6)
+    return degree, time_degree, intervals
+
+
+def _time_ranks(comm: MPI.Comm, slices: int) -> int:
+    """As many time groups as leave each two slices: they scale better than parts of a mesh."""
+    return max(n for n in range(1, max(slices // 2, 1) + 1) if comm.size % n == 0)

@@ -1,0 +1,196 @@
+"""The sources of error in φ. To add one, add a class here: nothing else lists them.
+
+Each holds its estimate, its safety factor with the reason, and its remedy if it has one.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ldf_fem.control import indicators
+from ldf_fem.control.boundary_layers import least_inset
+from ldf_fem.control.descent import Stage
+from ldf_fem.control.hierarchy import Plan
+from ldf_fem.control.indicators import Estimate
+from ldf_fem.mesh.adaptivity import largest
+from ldf_fem.minimise.level import Branch, Level
+from ldf_fem.minimise.newton import RAN_AWAY
+
+SOURCES: dict[str, "Source"] = {}  # by their names in `error_sources`
+
+
+class Source(ABC):
+    """A part of the error, named after its class. Every method is collective.
+
+    Attributes:
+        share: The part of the tolerance that it may use before it is remedied.
+        is_irreducible: Whether it stays, however fine the plan.
+    """
+
+    share = np.inf
+    is_irreducible = False
+
+    def __init_subclass__(cls) -> None:
+        SOURCES[cls.__name__.lower()] = cls()
+
+    @abstractmethod
+    def estimate(self, stage: Stage, branch: Branch) -> Estimate | float:
+        """The absolute error in a branch's φ."""
+
+    def remedy(self, stage: Stage, plan: Plan, excess: np.ndarray) -> Plan:
+        """A better plan, given the estimate's items in units of what all together may have."""
+        return plan
+
+
+class Optimiser(Source):
+    """How much lower the minimum may be: the decrement over the Hessian's lowest eigenvalue."""
+
+    def estimate(self, stage: Stage, branch: Branch) -> float:
+        error = branch.descent.decrement / np.clip(abs(branch.curvature or 0.25), 1e-3, 0.25)
+        return float(np.fmin(error, abs(branch.phi) + branch.ending.free_energy))
+
+
+class Quadrature(Source):
+    """Of the final profile. The adaptive rule has a safety factor of its own."""
+
+    def estimate(self, stage: Stage, branch: Branch) -> float:
+        return branch.ending.quadrature_error
+
+
+class Geometry(Source):
+    """The volume between the curved cells and the true boundary."""
+
+    is_irreducible = True
+    safety = 10  # φ may be denser along the boundary than on average
+
+    def estimate(self, stage: Stage, branch: Branch) -> float:
+        return self.safety * stage.plan.mesh.geometry_error * stage.level().unknowns.scale
+
+
+class Rounding(Source):
+    """Grows for faint targets and near a bound of the range."""
+
+    is_irreducible = True
+    safety = 3  # the unknowns know only its typical size
+
+    def estimate(self, stage: Stage, branch: Branch) -> float:
+        unknowns = stage.level().unknowns
+        return self.safety * unknowns.rounding * unknowns.scale
+
+
+class Floor(Source):
+    """The floor under σ."""
+
+    share, lowest = 0.1, 1e-6
+    safety = 0.2  # the price is taken back, so what remains is of second order
+
+    def estimate(self, stage: Stage, branch: Branch) -> float:
+        return self.safety * branch.price
+
+    def remedy(self, stage: Stage, plan: Plan, excess: np.ndarray) -> Plan:
+        return replace(plan, floor=max(plan.floor / 4, self.lowest))
+
+
+class Horizon(Source):
+    """What is lost by starting at a finite time."""
+
+    share = 0.05
+    safety = 2  # the free energy left there is only the local part of the true price
+
+    def estimate(self, stage: Stage, branch: Branch) -> float:
+        return self.safety * indicators.beyond_horizon(stage.level(), branch)
+
+    def remedy(self, stage: Stage, plan: Plan, excess: np.ndarray) -> Plan:
+        return replace(plan, grid=plan.grid.extended())
+
+
+class Space(Source):
+    """The elements, against ones of a higher degree."""
+
+    share = 0.4
+
+    def estimate(self, stage: Stage, branch: Branch) -> Estimate:
+        degree = stage.plan.degree
+        richer = stage.level(degree=degree + indicators.EXTRA_DEGREES[stage.plan.mesh.dimension])
+        safety = degree + 1  # at a contact's end, one more degree shows 2/degree of the error
+        return _probe(richer, branch, indicators.by_cell, safety)
+
+    def remedy(self, stage: Stage, plan: Plan, excess: np.ndarray) -> Plan:
+        return replace(plan, base=stage.hierarchy.system.adapted(plan.base, plan.on_base(excess)))
+
+
+class Time(Source):
+    """The intervals, against ones of a higher degree."""
+
+    share = 0.25
+
+    def estimate(self, stage: Stage, branch: Branch) -> Estimate:
+        plan, grid = stage.plan, stage.plan.grid
+        # The last moments are singular, the more so beside a reservoir at which σ nearly vanishes.
+        safety = np.append(5 if plan.mesh is plan.base else 25, np.full(grid.intervals - 1, 3.0))
+        richer = stage.level(grid=replace(grid, degree=grid.degree + 1))
+        return _probe(richer, branch, indicators.by_interval, safety)
+
+    def remedy(self, stage: Stage, plan: Plan, excess: np.ndarray) -> Plan:
+        grid = plan.grid.split(np.flatnonzero(largest(excess)))
+        # In those last moments one cut gains little.
+        for _ in range(min(int(np.log(max(excess[0], 1)) / np.log(30)), 2 - stage.plan.is_steep)):
+            grid = grid.split(np.array([0]))
+        return replace(plan, grid=grid)
+
+
+class Inset(Source):
+    """The reservoirs' distance from a bound. φ depends on it as a power, which two more measure."""
+
+    share = 0.15
+    safety = 1.5  # the power drifts, through logarithms
+
+    def estimate(self, stage: Stage, branch: Branch) -> float:
+        if not stage.plan.inset:
+            return 0.0
+        values = [branch.phi]
+        for factor in (4, 16):
+            wider = stage.level(inset=factor * stage.plan.inset)
+            moved = wider.settle(wider.descend(wider.start(branch.remainder), least_steps=1))
+            if moved.descent.failure:
+                return wider.unknowns.scale / 10
+            values.append(moved.phi)
+        near, far = np.abs(np.diff(values))
+        return self.safety * near / (np.clip(far / (near or 1.0), 1.1, 4) - 1)
+
+    def remedy(self, stage: Stage, plan: Plan, excess: np.ndarray) -> Plan:
+        inset = plan.inset / np.clip(2 * excess.sum(), 4, 100)
+        return replace(plan, inset=max(inset, least_inset(stage.hierarchy.system)))
+
+
+class RanAwayError(Exception):
+    """A richer level could not hold the history, in these cells and intervals."""
+
+
+def _probe(
+    richer: Level,
+    branch: Branch,
+    localise: Callable[[Level, Branch], Estimate],
+    safety: np.ndarray | float,
+) -> Estimate:
+    """The error that a richer level reveals, shared out by the indicators."""
+    start = richer.start(branch.remainder)
+    if richer.action.state.nodes.mesh.dimension == 1:
+        descent = richer.descend(start, least_steps=1)
+    else:  # a Newton step only sharpens the estimate, and here it is dear
+        descent = richer.descend(start + richer.last_correction, accuracy=richer.tolerance / 100)
+        richer.last_correction = 0.0 if descent.failure else descent.x - start
+    probe = richer.settle(descent)
+    if descent.failure == RAN_AWAY:
+        raise RanAwayError(*indicators.steepest(richer, probe))
+    local = localise(richer, probe)
+    change = abs(probe.phi - branch.phi) + 2 * descent.decrement
+    if descent.failure:
+        change = min(change + 100 * descent.decrement, richer.unknowns.scale / 10)
+    # A difference of two solves can vanish by luck; the indicators can't, but they overestimate.
+    error = max(change, 0.1 * local.phi.sum())
+    has_found_the_cause = local.phi.sum() > 1e-4 * change
+    weights = local.phi if has_found_the_cause else np.ones(len(local.phi))
+    return Estimate(safety * error * weights / weights.sum() + local.unseen, local.history)

@@ -1,0 +1,169 @@
+"""From blocks of cells and groups of facets to a checked `SimplexMesh`."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import basix
+import numpy as np
+
+from ldf_fem.domain.blocks import Block
+from ldf_fem.errors import InputError
+from ldf_fem.mesh.field import describe_point
+from ldf_fem.mesh.reference import CELL_TYPES, barycentric, basis, basis_gradients, lagrange
+from ldf_fem.mesh.simplices import WHOLE_BOUNDARY, SimplexMesh, number_rows
+
+type Groups = Mapping[str, Sequence[np.ndarray]]  # each name's [facet, corner] vertex numbers
+
+DOUBLE_PRECISION = float(np.finfo(float).eps)
+
+
+def assemble(
+    blocks: Sequence[Block],
+    groups: Groups,
+    precision: float = DOUBLE_PRECISION,
+    *,
+    order: int | None = None,
+) -> SimplexMesh:
+    """Split the blocks into simplices, in order, keeping each cell's map exactly.
+
+    Args:
+        blocks: The cells.
+        groups: The named facets.
+        precision: The relative rounding error of the coordinates.
+        order: The order to interpolate the maps at, instead of keeping them exactly.
+    """
+    dimension = blocks[0].dimension
+    order = order or max(block.simplex_degree(block.element.degree) for block in blocks)
+    if not all(np.isfinite(block.nodes).all() for block in blocks):
+        raise InputError("the mesh has coordinates that are not finite")
+    cells = np.concatenate([block.simplices for block in blocks])
+    nodes = np.concatenate([block.sample(block.element, block.nodes, order) for block in blocks])
+    labels, boundaries = label_facets(cells, groups)
+    compact = np.unique(cells, return_inverse=True)[1].reshape(cells.shape)
+    mesh = SimplexMesh(compact, nodes[..., :dimension].copy(), order, labels, boundaries)
+    _require_flat(mesh, nodes, precision)
+    return mesh
+
+
+def simplified(mesh: SimplexMesh, precision: float = DOUBLE_PRECISION) -> SimplexMesh:
+    """The same cell maps, at the lowest order that holds them."""
+    points = lagrange(mesh.dimension, mesh.order).points
+    for order in range(1, mesh.order):
+        lower = _at_order(mesh, order)
+        change = np.abs(basis(order, points) @ lower.nodes - mesh.nodes).max(axis=(1, 2))
+        if np.all(change <= _noise(mesh, precision)):
+            return lower
+    return mesh
+
+
+def finished(mesh: SimplexMesh, precision: float = DOUBLE_PRECISION) -> SimplexMesh:
+    """The mesh, straightened if that moves no boundary. Unusable cells are refused."""
+    straight = _at_order(mesh, 1)
+    if _has_flat_sides(mesh, precision) and not _faults(straight).any():
+        return straight
+    if (faults := _faults(mesh)).any():
+        raise InputError(
+            f"the mesh has {faults.sum()} degenerate, inverted or overlapping cell(s); "
+            f"one is near {describe_point(mesh.corners[faults.argmax()].mean(axis=0))}"
+        )
+    return mesh
+
+
+def determinants(mesh: SimplexMesh) -> np.ndarray:
+    """[cell, point] the Jacobian determinant on a lattice fine enough to show a change of sign."""
+    if mesh.order == 1:
+        return np.linalg.det(mesh.chords)[:, None]
+    cell_type = CELL_TYPES[mesh.dimension]
+    points = basix.create_lattice(cell_type, 2 * mesh.order, basix.LatticeType.equispaced, True)
+    offsets = (mesh.nodes - mesh.nodes[:, :1]).transpose(0, 2, 1)
+    gradients = basis_gradients(mesh.order, points).transpose(1, 2, 0)
+    return np.column_stack([np.linalg.det(offsets @ gradient) for gradient in gradients])
+
+
+def _faults(mesh: SimplexMesh) -> np.ndarray:
+    """Whether each cell has no volume, is inside out somewhere, or covers a neighbour."""
+    jacobians = determinants(mesh)
+    signs = np.sign(jacobians.sum(axis=1, keepdims=True))
+    collapsed = (signs * jacobians).min(axis=1) <= 1e-12 * mesh.diameters**mesh.dimension
+    sides = signs * (-1) ** np.arange(mesh.dimension + 1)
+    facets = mesh.facets.ravel()
+    crowded = (np.abs(np.bincount(facets, sides.ravel())) > 1) | (np.bincount(facets) > 2)
+    return collapsed | crowded[mesh.facets].any(axis=1)
+
+
+def _at_order(mesh: SimplexMesh, order: int) -> SimplexMesh:
+    if order == mesh.order:
+        return mesh
+    nodes = basis(mesh.order, lagrange(mesh.dimension, order).points) @ mesh.nodes
+    nodes[:, : mesh.dimension + 1] = mesh.corners
+    return replace(mesh, nodes=nodes, order=order)
+
+
+def _noise(mesh: SimplexMesh, precision: float) -> np.ndarray:
+    """The distance in each cell below which a node counts as not displaced."""
+    return 1e-9 * mesh.diameters + 8 * precision * np.abs(mesh.corners).max()
+
+
+def _has_flat_sides(mesh: SimplexMesh, precision: float) -> bool:
+    """Whether the boundary and the named facets would stay put if the cells were straightened."""
+    if mesh.order == 1 or mesh.dimension == 1:
+        return True
+    cells, opposite = np.nonzero(mesh.boundary(WHOLE_BOUNDARY) | (mesh.labels > 0))
+    weights = barycentric(lagrange(mesh.dimension, mesh.order).points)
+    on_facet = np.array([np.flatnonzero(np.abs(weight) < 1e-12) for weight in weights.T])
+    nodes = mesh.nodes[cells[:, None], on_facet[opposite]]
+    offsets = nodes - nodes[:, :1]
+    normals = np.linalg.svd(offsets[:, 1 : mesh.dimension])[2][:, -1]
+    heights = np.abs(np.einsum("fna,fa->fn", offsets, normals)).max(axis=1)
+    return bool(np.all(heights <= _noise(mesh, precision)[cells]))
+
+
+def _require_flat(mesh: SimplexMesh, nodes: np.ndarray, precision: float) -> None:
+    """Refuse a mesh that loses anything when its last coordinates are dropped."""
+    spans = np.ptp(nodes, axis=(0, 1))
+    if np.all(spans[mesh.dimension :] <= 1e-9 * spans.max() + 8 * precision * np.abs(nodes).max()):
+        return
+    kind = "curve" if mesh.dimension == 1 else "surface"
+    if not mesh.boundary(WHOLE_BOUNDARY).any():
+        raise InputError(f"the mesh is a closed {kind}, so it has no boundary for a reservoir")
+    place = "along the x axis" if mesh.dimension == 1 else "flat, in a plane of constant z"
+    raise InputError(f"the mesh is a {kind} in space; a {mesh.dimension}d domain must lie {place}")
+
+
+def label_facets(
+    cells: np.ndarray, groups: Groups
+) -> tuple[np.ndarray, dict[str, tuple[int, ...]]]:
+    """Give one label to each combination of groups that some facet belongs to."""
+    dimension = cells.shape[1] - 1
+    # Whichever way a quadrilateral was split, its halves are among its triples of corners.
+    candidates = [
+        (name, np.sort(facets[:, corners], axis=1))
+        for name, arrays in groups.items()
+        for facets in arrays
+        for corners in itertools.combinations(range(facets.shape[1]), dimension)
+        if name != WHOLE_BOUNDARY
+    ]
+    own = np.stack([np.delete(cells, i, axis=1) for i in range(dimension + 1)], axis=1)
+    rows = [own.reshape(-1, dimension), *(facets for _, facets in candidates)]
+    numbers = number_rows(np.concatenate(rows))
+    own_numbers, *listed = np.split(numbers, np.cumsum([len(part) for part in rows[:-1]]))
+
+    exists = np.bincount(own_numbers, minlength=numbers.max() + 1) > 0
+    labels = np.zeros(len(exists), dtype=np.int64)
+    members: dict[str, list[np.ndarray]] = {}
+    taken = 1
+    for (name, _), facets in zip(candidates, listed, strict=True):
+        if len(facets := facets[exists[facets]]):
+            members.setdefault(name, []).append(facets)
+    for parts in members.values():
+        facets = np.concatenate(parts)
+        before, renumbered = np.unique(labels[facets], return_inverse=True)
+        labels[facets] = taken + renumbered
+        taken += len(before)
+    labels = np.searchsorted(np.union1d(labels, [0]), labels).astype(np.int32)
+    boundaries = {
+        name: tuple(np.unique(labels[np.concatenate(parts)]).tolist())
+        for name, parts in members.items()
+    }
+    return labels[own_numbers].reshape(cells.shape), boundaries

@@ -1,0 +1,218 @@
+"""What the minimiser varies, for a given final profile: every node, or a few amplitudes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from ldf_fem.action.action import Action
+from ldf_fem.theory.local_equilibrium import Integrals, Shape
+from ldf_fem.theory.modes import dual_basis
+
+type FinalProfile = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Ending:
+    """How a history ends.
+
+    Attributes:
+        free_energy: F of the final profile.
+        quadrature_error: The error in φ from integrating that profile.
+        profile: That profile at reference points in their own cells; not collective.
+        figures: What else this choice of unknowns has to report.
+        amplitudes: [row, mode] the history, where it is restricted to modes.
+    """
+
+    free_energy: float
+    quadrature_error: float
+    profile: FinalProfile
+    figures: dict[str, float] = field(default_factory=dict)
+    amplitudes: np.ndarray | None = None
+
+
+class Unknowns(ABC):
+    """φ = F + G as a function of one vector, for the minimiser. Every method is collective.
+
+    A guess that can move to another mesh or target is a *remainder*: the history less the
+    relaxation of its own final profile, which holds all that is rough in it.
+
+    Attributes:
+        scale: φ's order of magnitude.
+        rounding: The relative error in φ below which rounding rules.
+    """
+
+    scale: float
+    rounding: float
+
+    def __init__(self, action: Action) -> None:
+        self.action, self.preconditioner, self.equilibrium = (
+            action,
+            action.preconditioner,
+            action.equilibrium,
+        )
+        self.comm = action.layout.world
+        self.faint = False
+
+    def _take_measure(self, free_energy: float, final: np.ndarray) -> None:
+        natural = self.equilibrium.scale
+        self.scale = max(free_energy, 1e-24 * natural) or 1.0
+        amplitude = max(self.comm.allgather(np.abs(final).max(initial=0)))
+        self.faint = (
+            amplitude < 3e-3 * self.equilibrium.density_scale or self.scale < 1e-7 * natural
+        )
+        # Just below a bound such as 1, σ has few digits left.
+        state = self.action.state
+        rho, (low, high) = state.nodal[state.is_pinned], state.model.range
+        lost = max(10, np.max(np.abs(rho) / np.maximum(np.minimum(rho - low, high - rho), 1e-300)))
+        self.rounding = 3e-14 + 1e-16 * lost * np.sqrt(natural / self.scale)
+
+    @abstractmethod
+    def history(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The deviation from ρ̄ on the slices, and at t = 0."""
+
+    @abstractmethod
+    def from_remainder(self, slices: np.ndarray, final: np.ndarray) -> np.ndarray:
+        """The vector for a remainder."""
+
+    @abstractmethod
+    def split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A vector's part on the slices, and its potential at t = 0 if it has one. Linear."""
+
+    def remainder(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The remainder of a vector, and that potential."""
+        return self.split(x)
+
+    @abstractmethod
+    def as_gradient(self, slopes: np.ndarray) -> np.ndarray:
+        """Slopes with respect to the slices, as slopes with respect to the vector."""
+
+    @abstractmethod
+    def missed(self) -> np.ndarray:
+        """[cell] the squared norm of the part of the final profile that the elements miss."""
+
+    @abstractmethod
+    def ending(self, x: np.ndarray) -> Ending:
+        """The end of the history last evaluated, which is `x`."""
+
+    @abstractmethod
+    def value(self, x: np.ndarray) -> float:
+        """φ. The methods below refer to the last `x` given here."""
+
+    @abstractmethod
+    def gradient(self) -> np.ndarray: ...
+
+    @abstractmethod
+    def hessian_times(self, direction: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def precondition(self, gradient: np.ndarray) -> np.ndarray: ...
+
+
+class WholeHistory(Unknowns):
+    """The density at every node of every slice, on the way to a given profile."""
+
+    def __init__(self, action: Action, target: Shape, integrals: Integrals) -> None:
+        super().__init__(action)
+        self._target, self._integrals = target, integrals
+        self._final = integrals.deviation
+        self._take_measure(integrals.free_energy, self._final)
+
+    def history(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._expand(x), self._final
+
+    def from_remainder(self, slices: np.ndarray, final: np.ndarray) -> np.ndarray:
+        return self._fit(slices + self._relaxation)
+
+    def split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._expand(x), 0 * self._final
+
+    def remainder(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._expand(x) - self._relaxation, 0 * self._final
+
+    def missed(self) -> np.ndarray:
+        rule = self._integrals.rule
+        return self.equilibrium.missed(rule, rule.values[1], self._integrals.deviation)
+
+    def ending(self, x: np.ndarray) -> Ending:
+        profile = self.equilibrium.sampler(self._target)
+        return Ending(self._integrals.free_energy, self._integrals.error, profile)
+
+    def value(self, x: np.ndarray) -> float:
+        return self._integrals.free_energy + self.action.evaluate(*self.history(x), self.faint)
+
+    def gradient(self) -> np.ndarray:
+        return self.as_gradient(self.action.gradient()[0])
+
+    def hessian_times(self, direction: np.ndarray) -> np.ndarray:
+        return self.as_gradient(self.action.hessian_times(*self.split(direction))[0])
+
+    def precondition(self, gradient: np.ndarray) -> np.ndarray:
+        return self._fit(self.preconditioner.apply(self._spread(gradient)))
+
+    @cached_property
+    def _relaxation(self) -> np.ndarray:
+        return self.preconditioner.relax(self._final)
+
+    def _expand(self, x: np.ndarray) -> np.ndarray:
+        """The slices of a vector."""
+        return x.reshape(self.action.shape)
+
+    def as_gradient(self, slopes: np.ndarray) -> np.ndarray:
+        return slopes.ravel()
+
+    def _fit(self, slices: np.ndarray) -> np.ndarray:
+        """The vector whose slices are nearest to these."""
+        return slices.ravel()
+
+    def _spread(self, gradient: np.ndarray) -> np.ndarray:
+        """The transpose of `_fit`."""
+        return gradient.reshape(self.action.shape)
+
+
+class Amplitudes(WholeHistory):
+    """The aᵢ(t) of a history ρ̄ + Σ aᵢ(t) ρᵢ, on the way to the target's part in that basis.
+
+    F is still that of the whole target, which is the paper's local-equilibrium correction.
+    The first rank of each time group holds its slices' amplitudes.
+    """
+
+    def restrict_to(self, basis: np.ndarray, tolerance: float) -> "Amplitudes":
+        """Choose the ρᵢ, as [mode, unknown]."""
+        state = self.action.state
+        self._basis, self._duals, self._dot = basis, dual_basis(state, basis), state.assembler.dot
+        self._holds = state.space.comm.rank == 0
+        self._final_amplitudes = self._dot(self._duals, self._final)
+        self._final = self._final_amplitudes @ basis
+        label = f"the target's part in {len(basis)} mode(s)"
+        self._truncated = self.equilibrium.integrate(
+            self.equilibrium.shape_of(self._final, label), tolerance
+        )
+        return self
+
+    def ending(self, x: np.ndarray) -> Ending:
+        whole = super().ending(x)
+        correction = whole.free_energy - self._truncated.free_energy
+        slices = self.action.layout.time.allgather(self._amplitudes(x))
+        amplitudes = np.vstack([self._final_amplitudes, *slices])
+        return replace(whole, figures={"mode_correction": correction}, amplitudes=amplitudes)
+
+    def _amplitudes(self, x: np.ndarray) -> np.ndarray:
+        return self.action.layout.space.bcast(x).reshape(-1, len(self._basis))
+
+    def _held(self, amplitudes: np.ndarray) -> np.ndarray:
+        return amplitudes.ravel() if self._holds else np.empty(0)
+
+    def _expand(self, x: np.ndarray) -> np.ndarray:
+        return self._amplitudes(x) @ self._basis
+
+    def as_gradient(self, slopes: np.ndarray) -> np.ndarray:
+        return self._held(self._dot(slopes, self._basis.T))
+
+    def _fit(self, slices: np.ndarray) -> np.ndarray:
+        return self._held(self._dot(slices, self._duals.T))
+
+    def _spread(self, gradient: np.ndarray) -> np.ndarray:
+        return self._amplitudes(gradient) @ self._duals

@@ -1,0 +1,1 @@
+"""A model between reservoirs, and its steady state."""

@@ -1,0 +1,191 @@
+"""The steady state ρ̄ on one mesh and degree, with the operators that act about it."""
+
+import functools
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+from petsc4py import PETSc
+from scipy.integrate import cumulative_trapezoid
+
+from ldf_fem.algebra.assembly import Assembler
+from ldf_fem.algebra.compiler import Bound, Writer, bind
+from ldf_fem.algebra.linear import OPTIONS_PREFIX, Method, Operator, configure, reason_name
+from ldf_fem.errors import InputError, SolverError
+from ldf_fem.mesh.space import Nodes, Space
+from ldf_fem.parallel import Layout, shared_failure
+from ldf_fem.physics.models import Model
+from ldf_fem.physics.reservoirs import Reservoirs
+from ldf_fem.physics.symbols import Symbols, symbols_for
+
+
+class SteadyState:
+    """ρ̄ and the discretisation that carries it. Making one is collective.
+
+    Args:
+        inset: How far the reservoirs are kept from the bounds of the range.
+
+    Attributes:
+        function: ρ̄ on this rank's part of the mesh.
+        nodal: ρ̄ at all the nodes.
+        reservoir_misfit: [cell] how badly the nodes hold the reservoirs' densities.
+        mass: ∫ u v.
+    """
+
+    def __init__(
+        self, model: Model, reservoirs: Reservoirs, nodes: Nodes, layout: Layout, inset: float
+    ) -> None:
+        self.model, self.reservoirs, self.nodes, self.layout = model, reservoirs, nodes, layout
+        mesh = nodes.mesh
+        with shared_failure(layout.world):
+            held = np.clip(
+                reservoirs.at_nodes(nodes), model.range[0] + inset, model.range[1] - inset
+            )
+            self.reservoir_misfit = reservoirs.misfit(nodes)
+        self.is_pinned = ~np.isnan(held)
+        if self.is_pinned.all():
+            fault = "the reservoirs pin every node: take a finer mesh or a higher degree"
+            raise InputError(fault, subject="discretization")
+        self.space = Space(nodes, layout.space)
+        self.method = Method.for_size(nodes.count, mesh.dimension, layout.space.size)
+
+        self.function = dolfinx.fem.Function(self.space.V, name="rho_bar")
+        self.symbols = symbols_for(model, mesh.dimension, mesh.order, nodes.degree)
+        self._forms, constants = self.bind(_steady_forms)
+        self._field = constants[self.symbols.E]
+        self.assembler = Assembler(self.space, self.is_pinned, self._forms["mass"])
+
+        self._solve_without_field(held)
+        if model.has_field or model.D.variables:
+            self._solve_nonlinear()
+        self.nodal = self.space.values(self.function)
+        self.mass = self.operator(self._forms["mass"])
+        self.resolvents: dict[float, Operator] = {}
+
+    def bind(self, write: Writer, *functions: dolfinx.fem.Function) -> Bound:
+        """The forms `write(symbols, rho_bar, *others)` on this space. Collective."""
+        return bind(write, self.symbols, self.space, [self.function, *functions], self.layout.world)
+
+    def operator(self, form: dolfinx.fem.Form, symmetric: bool = True) -> Operator:
+        """A bilinear form on the unknowns. Collective in space."""
+        return Operator(self.assembler.matrix(form), self.method, symmetric=symmetric)
+
+    @cached_property
+    def laplacian(self) -> Operator:
+        """∫ ∇u·∇v."""
+        return self.operator(self._forms["laplacian"])
+
+    @cached_property
+    def stiffness(self) -> Operator:
+        """∫ D(ρ̄) ∇u·∇v."""
+        return self.operator(self._forms["stiffness"])
+
+    @cached_property
+    def relaxation(self) -> Operator:
+        """The noiseless dynamics, linearised: mass · δρ̇ = −relaxation · δρ."""
+        if not (self.model.has_field or self.model.D.variables):
+            return self.stiffness
+        return self.operator(self._forms["jacobian"], symmetric=False)
+
+    @cached_property
+    def slowest_rate(self) -> float:
+        """The slowest diffusive rate λ₁, roughly: it only sets the scale of time."""
+        mode = np.ones(self.assembler.size)
+        for _ in range(4):
+            load = self.mass.times(mode)
+            mode = self.stiffness.solve(load)
+            rate = self.assembler.dot(mode, load) / self.assembler.dot(mode, self.mass.times(mode))
+            mode *= rate
+        # Ranks that differed in the last bit could round a shift differently.
+        return self.layout.world.bcast(float(rate))
+
+    def resolvent(self, shift: float) -> Operator:
+        """relaxation + shift · mass, kept with its factorisation for the next solve."""
+        if shift not in self.resolvents:
+            self.resolvents[shift] = self.relaxation.plus(shift, self.mass)
+        return self.resolvents[shift]
+
+    def _solve_without_field(self, held: np.ndarray) -> None:
+        """Kirchhoff's potential ∫ D dρ is harmonic. Exact for constant D, else a close start."""
+        low, high = np.nanmin(held), np.nanmax(held)
+        if low == high:
+            self.function.x.array[:] = low
+            return
+        to_potential: Callable[..., Any] = np.asarray
+        to_density = to_potential
+        if self.model.D.variables:
+            densities = np.linspace(low, high, 2001)
+            D = self.model.diffusivity(np.clip(densities, *self.model.inner_range))
+            potentials = cumulative_trapezoid(D, densities, initial=0)
+            to_potential = functools.partial(np.interp, xp=densities, fp=potentials)
+            to_density = functools.partial(np.interp, xp=potentials, fp=densities)
+        held = held[self.space.node_of_dof]
+        self.function.x.array[:] = to_potential(np.nan_to_num(held, nan=low))
+        load = self.assembler.vector(self._forms["harmonic"])
+        if self.model.D.variables:
+            correction = self.operator(self._forms["laplacian"]).solve(load)
+        else:  # the factorisation that `slowest_rate` needs anyway
+            correction = self.stiffness.solve(load * self.model.diffusivity(low))
+        self.assembler.fill(self.function, to_density(to_potential(low) - correction))
+        np.copyto(self.function.x.array, held, where=~np.isnan(held))
+
+    def _solve_nonlinear(self) -> None:
+        """Newton's method, raising the field by steps if it fails in one."""
+        field = self._field.value.copy()
+        reached, step = 0.0, 1.0
+        while reached < 1:
+            start = self.function.x.array.copy()
+            self._field.value[:] = min(reached + step, 1) * field
+            failure = self._newton()
+            if failure is None:
+                reached, step = reached + step, 2 * step
+            elif self.model.has_field and step > 1e-3:
+                self.function.x.array[:], step = start, step / 4
+            else:
+                raise SolverError(f"no steady state was found ({failure})")
+
+    def _newton(self) -> str | None:
+        """Solve ∇·J = 0 from the present ρ̄; the reason, if that fails."""
+        assembler, forms = self.assembler, self._forms
+
+        def residual(_: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
+            assembler.fill(self.function, x.array_r)
+            out.array[:] = assembler.vector(forms["residual"])
+
+        def jacobian(_: PETSc.SNES, x: PETSc.Vec, matrix: PETSc.Mat, __: PETSc.Mat) -> None:
+            assembler.fill(self.function, x.array_r)
+            assembler.matrix(forms["jacobian"], matrix)
+
+        matrix = assembler.matrix(forms["jacobian"])
+        x, work = matrix.createVecs()
+        x.array[:] = assembler.restrict(self.space.values(self.function))
+        rounding = matrix.norm(PETSc.NormType.INFINITY) * x.norm() * np.finfo(float).eps
+        snes = PETSc.SNES().create(self.space.comm)
+        snes.setOptionsPrefix(OPTIONS_PREFIX)
+        snes.setFunction(residual, work)
+        snes.setJacobian(jacobian, matrix)
+        snes.setTolerances(rtol=0.0, atol=1e-50, stol=1e-9, max_it=40)
+        configure(snes.getKSP(), self.method, symmetric=False)
+        snes.setFromOptions()
+        snes.solve(None, x)
+        assembler.fill(self.function, x.array_r)
+        reason, norm = snes.getConvergedReason(), snes.getFunctionNorm()
+        snes.destroy()
+        return None if reason > 0 or norm <= 10 * rounding else reason_name(PETSc.SNES, reason)
+
+
+def _steady_forms(symbols: Symbols, rho: ufl.Coefficient) -> dict[str, ufl.Form]:
+    u, v = ufl.TrialFunction(symbols.V), ufl.TestFunction(symbols.V)
+    dx, grad, dot = symbols.dx, ufl.grad, ufl.dot
+    residual = -dot(symbols.mean_current(rho), grad(v)) * dx
+    return {
+        "residual": residual,
+        "jacobian": ufl.derivative(residual, rho, u),
+        "harmonic": dot(grad(rho), grad(v)) * dx,
+        "laplacian": dot(grad(u), grad(v)) * dx,
+        "stiffness": symbols.D(rho) * dot(grad(u), grad(v)) * dx,
+        "mass": u * v * dx,
+    }

@@ -1,0 +1,1 @@
+"""Integrals of profiles that the mesh does not follow."""

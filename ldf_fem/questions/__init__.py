@@ -1,0 +1,1 @@
+"""What a user may ask, with a file for each kind of question."""

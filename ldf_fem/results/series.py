@@ -1,0 +1,82 @@
+"""Rows of nodal values, such as a history's slices, stored apart from any solver's layout."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from ldf_fem.mesh.space import Nodes
+from ldf_fem.mesh.time_grid import TimeGrid
+from ldf_fem.parallel import share, shares
+from ldf_fem.physics.steady_state import SteadyState
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """A value at t = 0 and one on each slice, at every node. Every method is collective.
+
+    Attributes:
+        rows: [row, node] for all the rows, and this rank's run of the nodes.
+    """
+
+    comm: MPI.Comm
+    nodes: Nodes
+    grid: TimeGrid
+    rows: np.ndarray
+
+    @staticmethod
+    def collect(
+        state: SteadyState, grid: TimeGrid, final: np.ndarray, slices: np.ndarray
+    ) -> "Series":
+        """The series of this rank's unknowns; it is zero at the reservoirs."""
+        comm, nodes, held = state.layout.world, state.nodes, state.assembler.node_of_unknown
+        first_row = share(grid.slices, state.layout.time).start + 1
+        parcels = [
+            (first_row, held[wanted], final[wanted], slices[:, wanted])
+            for wanted in _by_owner(held, nodes.count, comm)
+        ]
+        mine = share(nodes.count, comm)
+        rows = np.zeros((grid.slices + 1, mine.stop - mine.start))
+        for first_row, numbers, final, slices in _exchange(comm, parcels):
+            rows[0, numbers - mine.start] = final
+            rows[first_row : first_row + len(slices), numbers - mine.start] = slices
+        return Series(comm, nodes, grid, rows)
+
+    def combine(self, weights: np.ndarray) -> np.ndarray:
+        """[node] the sum of the rows with these weights, on every rank."""
+        return np.concatenate(self.comm.allgather(weights @ self.rows))
+
+    def sample(self, weights: np.ndarray, state: SteadyState) -> np.ndarray:
+        """[sum, unknown] sums of the rows, interpolated to another steady state's unknowns.
+
+        Args:
+            weights: [sum, row] the sums that this rank wants.
+        """
+        interpolator = self.nodes.interpolator(state.nodes, state.assembler.node_of_unknown)
+        needed = np.unique(interpolator.indices)
+        requests = [(weights, needed[w]) for w in _by_owner(needed, self.nodes.count, self.comm)]
+        start = share(self.nodes.count, self.comm).start
+        replies = [
+            asked @ self.rows[:, numbers - start]
+            for asked, numbers in _exchange(self.comm, requests)
+        ]
+        sums = np.hstack(_exchange(self.comm, replies))
+        return np.ascontiguousarray((interpolator[:, needed] @ sums.T).T)
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """All that a solve needs to go on: each branch's remainder, which knows its mesh and times."""
+
+    floor: float
+    remainders: list[Series]
+
+
+def _by_owner(numbers: np.ndarray, count: int, comm: MPI.Comm) -> list[np.ndarray]:
+    """For each rank, which of these node numbers lie in its run."""
+    owners = np.searchsorted(shares(count, comm.size), numbers, side="right") - 1
+    return [owners == rank for rank in range(comm.size)]
+
+
+def _exchange[T](comm: MPI.Comm, parcels: list[T]) -> list[T]:
+    return comm.alltoall(parcels) if comm.size > 1 else parcels

@@ -1,1 +1,0 @@
-"""Minimising the action to a tolerance, and the result."""
