@@ -4,6 +4,7 @@ The 1d values come from closed forms. That of `square`, the paper's 2d system, i
 both the paper's five-point scheme and elements of high degree.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ L_SHAPE = [[0, 0], [1, 0], [1, 0.5], [0.5, 0.5], [0.5, 1], [0, 1]]
 
 class Case(NamedTuple):
     system: Callable[[], ldf.System]
-    target: str
+    target: str | ldf.Observable
     phi: float
 
     def solve(self, **options):
@@ -63,6 +64,40 @@ CASES = {
     "driving_field": _on_line(
         ldf.SSEP.with_field(5), 0.2, 0.8, "rho_bar + 0.2*sin(pi*x)", 0.03703775
     ),
+}
+_DRIVEN_WAVE = "0.5 + 0.25*sin(2*pi*x)"
+_SKEWED = "{}*(2*x - 1) + {}*sin(2*pi*x) + {}*sin(pi*x)"
+# Histories that linger or are steep: each with its tolerance, and its minima after the lowest.
+HARD_CASES = {
+    "slow_wall": (
+        _on_line(ldf.SSEP.with_field(25), 0.2, 0.8, _DRIVEN_WAVE, 0.308968097),
+        1e-4,
+        [0.308968097],
+    ),
+    "reversed_slope": (
+        _on_line(ldf.SSEP.with_field(14.4), 0.14, 0.86, "0.51 + 0.29*cos(pi*x)", 0.515118448),
+        1e-4,
+        [],
+    ),
+    "slower_wall": (
+        _on_line(ldf.SSEP.with_field(40), 0.2, 0.8, _DRIVEN_WAVE, 0.293582435),
+        1e-4,
+        [0.293582435],
+    ),
+    "melted_wall": (_on_line(ldf.SSEP.with_field(60), 0.2, 0.8, "0.5", 0.187588555), 1e-4, []),
+    "full_to_empty": (_on_line(ldf.SSEP, 1, 0, "0.5", math.log(math.pi / 2)), 1e-3, []),
+    "absorbing": (_on_line(ldf.SSEP, 0.8, 0, "0.4", 0.221654), 1e-3, []),
+    "steep_step": (
+        _on_line(QUADRATIC, -6, 2.89, _SKEWED.format(0.3, 3.36, 1.81), 5.303299067),
+        1e-4,
+        [],
+    ),
+    "rival_steps": (
+        _on_line(QUADRATIC, -5.67, 5.87, _SKEWED.format(-0.56, 4.11, 0.13), 9.348165693),
+        1e-4,
+        [9.755712209],
+    ),
+    "hot_mass": (_on_line(ldf.KMP, 0.333, 0.776, ldf.Observable(1, 2.924), 2.130568593), 1e-4, []),
 }
 
 # The smallest case file, without its target and with it.

@@ -1,12 +1,22 @@
 """The known closed forms, to check results against. The solver never consults them."""
 
 from ldf_fem.api import local_equilibrium
+from ldf_fem.closed_forms.mass import kmp_mass, ssep_mass
 from ldf_fem.closed_forms.profiles import kmp, ssep, ssep_history, ssep_momentum
 from ldf_fem.errors import InputError
 from ldf_fem.physics.profiles import ProfileLike
 from ldf_fem.physics.system import System, checked_system
 
-__all__ = ["equilibrium", "kmp", "ssep", "ssep_history", "ssep_momentum", "zero_range"]
+__all__ = [
+    "equilibrium",
+    "kmp",
+    "kmp_mass",
+    "ssep",
+    "ssep_history",
+    "ssep_mass",
+    "ssep_momentum",
+    "zero_range",
+]
 
 
 def equilibrium(system: System, profile: ProfileLike, *, tolerance: float = 1e-6) -> float:

@@ -3,6 +3,7 @@
 Each function has a test in tests/test_undocumented.py, which fails if that behaviour changes.
 """
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -45,3 +46,8 @@ def compiled_form(library: Any, name: str, mesh: ufl.Mesh, inputs: list[Any]) ->
     stand_in = ufl.Form([ufl.Integral(integrand, "cell", mesh, "everywhere", {}, None)])
     kernel = getattr(library.lib, name)
     return CompiledForm(stand_in, kernel, library, "", dolfinx.default_scalar_type)
+
+
+def expression_function(code: str) -> str:
+    """The name of the C function in the code that FFCx wrote for one expression."""
+    return re.findall(r"void (tabulate_tensor_\w+)\(", code)[0]

@@ -25,10 +25,12 @@ def hamiltonian(model: Symbols, rho: Expr, p: Expr) -> Expr:
     return dot(model.mean_current(rho), p) + model.sigma(rho) * dot(p, p) / 2
 
 
-def slice_forms(
-    model: Symbols, rho_bar: Expr, deviation: Expr, rate: Expr, psi: Expr
-) -> dict[str, ufl.Form]:
+FIELDS = ("deviation", "rate", "psi", "d_rho", "d_rate", "d_psi")
+
+
+def slice_forms(model: Symbols, rho_bar: Expr, *fields: Expr) -> dict[str, ufl.Form]:
     """L less the total derivative, and its first and second variations."""
+    deviation, rate, psi, d_rho, d_rate, d_psi = fields
     rho = rho_bar + deviation
     sigma_bar = abs(model.sigma(rho_bar)) + 1e-150
     p_bar = -2 * model.mean_current(rho_bar) / sigma_bar
@@ -42,11 +44,15 @@ def slice_forms(
 
     u, v = ufl.TrialFunction(model.V), ufl.TestFunction(model.V)
     L_psi, L_rho = derivative(L, psi, v), derivative(L, deviation, v)
+    K = -derivative(L_psi, psi, u)
     return {
         "L": L,
         "L_psi": L_psi,
         "L_rho": L_rho,
-        "K": -derivative(L_psi, psi, u),
+        "L_rate": derivative(L, rate, v),
+        "K": K,
+        "d_L_psi": derivative(L_psi, deviation, d_rho) + derivative(L_psi, rate, d_rate),
+        "d_L_rho": derivative(L_rho, deviation, d_rho) + derivative(L_rho, psi, d_psi),
         "L_psi_rho": derivative(L_psi, deviation, u),
         "L_rho_rho": derivative(L_rho, deviation, u),
         "price": price,

@@ -57,10 +57,8 @@ class Preconditioner:
         scaling = action.slowness**0.5
         rows = self._mix(U.T, scaling * gradient)
         rows = self._mix(U, self._solve_shifted(rows, Operator.transpose_solve))
-        for k, K in enumerate(action.K):
-            load = K.times(rows[k])
-            self.doubts[k] = load @ rows[k]
-            rows[k] = action.weights[k] * load
+        loads = action.K.times(rows.ravel()).reshape(rows.shape)
+        self.doubts, rows = np.einsum("ku,ku->k", loads, rows) / action.weights, loads
         return scaling * self._mix(U, self._solve_shifted(self._mix(U.T, rows), Operator.solve))
 
     def relax(self, final: np.ndarray) -> np.ndarray:

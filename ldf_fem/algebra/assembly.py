@@ -16,11 +16,13 @@ class Assembler:
     Attributes:
         size: The number of unknowns on this rank.
         node_of_unknown: Their node numbers.
+        index_of_dof: The global number of each dof's unknown, or −1.
     """
 
     def __init__(self, space: Space, is_pinned: np.ndarray, bilinear: dolfinx.fem.Form) -> None:
         self.space, self.comm = space, space.comm
         self._work = dolfinx.fem.Function(space.V).x
+        self._exchanges: dict[int, dolfinx.la.Vector] = {}
         self._entries = dolfinx.fem.create_matrix(bilinear)
         self._number(np.flatnonzero(~is_pinned[space.node_of_dof[: space.owned]]))
         if self.comm.size == 1 and self.size > 1:
@@ -35,17 +37,17 @@ class Assembler:
         self._work.array[:] = -1
         self._work.array[dofs] = first + np.arange(self.size)
         self._work.scatter_forward()
-        self._index_of_dof = self._work.array.astype(PETSc.IntType)
+        self.index_of_dof = self._work.array.astype(PETSc.IntType)
 
         # Columns past our own dofs are filled only by other ranks, which send them to PETSc.
-        index = np.append(self._index_of_dof, -1)
-        rows = np.repeat(self._index_of_dof, np.diff(self._entries.indptr))
-        self._pattern = self._allocate(rows, index.take(self._entries.indices, mode="clip"))
+        index = np.append(self.index_of_dof, -1)
+        rows = np.repeat(self.index_of_dof, np.diff(self._entries.indptr))
+        self._pattern = self.allocate(rows, index.take(self._entries.indices, mode="clip"))
 
-    def _allocate(self, rows: np.ndarray, columns: np.ndarray) -> PETSc.Mat:
+    def allocate(self, rows: np.ndarray, columns: np.ndarray, blocks: int = 1) -> PETSc.Mat:
         """A matrix for these entries; PETSc ignores those with a negative index."""
         matrix = PETSc.Mat().create(self.comm)
-        matrix.setSizes([(self.size, None)] * 2)
+        matrix.setSizes([(blocks * self.size, None)] * 2)
         matrix.setType("aij")
         matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
         matrix.assemble()
@@ -68,12 +70,35 @@ class Assembler:
         if self.comm.size > 1:
             x.scatter_forward()
 
+    def spread(self, rows: np.ndarray) -> np.ndarray:
+        """[dof, row] for [row, unknown], with the ghosts; zero at the reservoirs."""
+        values = np.zeros((len(self.index_of_dof), len(rows)))
+        values[self._dofs] = rows.T
+        if exchange := self._exchange(values):
+            exchange.scatter_forward()
+            values = exchange.array.reshape(values.shape).copy()
+        return values
+
+    def collect(self, sums: np.ndarray) -> np.ndarray:
+        """The transpose of `spread`."""
+        if exchange := self._exchange(sums):
+            exchange.scatter_reverse(dolfinx.la.InsertMode.add)
+            sums = exchange.array.reshape(sums.shape)
+        return np.ascontiguousarray(sums[self._dofs].T)
+
+    def _exchange(self, values: np.ndarray) -> dolfinx.la.Vector | None:
+        """A ghosted vector with these values [dof, row], if there is anything to exchange."""
+        if self.comm.size == 1 or not (rows := values.shape[1]):
+            return None
+        if rows not in self._exchanges:
+            self._exchanges[rows] = dolfinx.la.vector(self.space.V.dofmap.index_map, rows)
+        self._exchanges[rows].array[:] = values.ravel()
+        return self._exchanges[rows]
+
     def by_cell(self, unknowns: np.ndarray) -> np.ndarray:
-        """[cell, node] the values in this rank's cells; zero at the reservoirs."""
-        self._work.array[:] = 0
-        self._work.array[self._dofs] = unknowns
-        self._work.scatter_forward()
-        return self._work.array[self.space.V.dofmap.list]
+        """[..., cell, node] the values in this rank's cells; zero at the reservoirs."""
+        values = self.spread(np.atleast_2d(unknowns)).T[:, self.space.V.dofmap.list]
+        return values if unknowns.ndim > 1 else values[0]
 
     def vector(self, form: dolfinx.fem.Form) -> np.ndarray:
         """A linear form's entries for this rank's unknowns."""
@@ -98,9 +123,9 @@ class Assembler:
 
     def matrix_of_cells(self, blocks: np.ndarray) -> PETSc.Mat:
         """The sum of blocks [cell, node, node], given for all the mesh's cells."""
-        index = self._index_of_dof[self.space.V.dofmap.list]
+        index = self.index_of_dof[self.space.V.dofmap.list]
         rows, columns = np.broadcast_arrays(index[:, :, None], index[:, None, :])
-        matrix = self._allocate(rows.ravel(), columns.ravel())
+        matrix = self.allocate(rows.ravel(), columns.ravel())
         matrix.setValuesCOO(blocks[self.space.cells].ravel(), PETSc.InsertMode.INSERT_VALUES)
         return matrix
 

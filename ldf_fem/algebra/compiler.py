@@ -1,13 +1,8 @@
-"""Compiles UFL forms through a cache that is quick to open, and survives killed runs."""
+"""Compiles UFL forms for DOLFINx's assemblers."""
 
-import fcntl
 import functools
-import hashlib
 import importlib.util
-import inspect
 import json
-import shutil
-import sys
 from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
 from typing import Any, Protocol
@@ -19,9 +14,8 @@ import ufl
 from dolfinx.fem.forms import CompiledForm
 from mpi4py import MPI
 
+from ldf_fem.algebra.cache import cached, native_flags
 from ldf_fem.mesh.space import Space
-from ldf_fem.parallel import shared_failure
-from ldf_fem.progress import report
 from ldf_fem.undocumented import compiled_form, symbol_name
 
 type Bound = tuple[dict[str, dolfinx.fem.Form], dict[Any, dolfinx.fem.Constant]]
@@ -55,11 +49,8 @@ def bind(
     With them come the numbers' Constants. Collective on `comm`, which may exceed the space's.
     """
     module = _module(write, symbols, len(functions))
-    # Rank 0 goes first, so that the others find its work where the cache is shared.
-    for turn in (comm.rank == 0, comm.rank > 0):
-        with shared_failure(comm):
-            if turn and not module.forms:
-                module.load(comm)
+    if not comm.allreduce(bool(module.forms), MPI.LAND):
+        module.load(comm)
     constants = {
         symbol: dolfinx.fem.Constant(space.mesh, np.array(value, dtype=float))
         for symbol, value in symbols.numbers.items()
@@ -88,35 +79,28 @@ class _Module:
         self.forms: dict[str, CompiledForm] = {}
 
     def load(self, comm: MPI.Comm) -> None:
-        sources = [_source(self._write), _source(type(self.symbols)), _source(_Module)]
-        parts = [self._write.__name__, self.symbols.signature(), _platform(), *sources]
-        cache = dolfinx.jit.get_options()["cache_dir"] / "ldf_fem"
-        folder = cache / hashlib.sha1("".join(parts).encode()).hexdigest()
-        if not (folder / "index.json").exists():
-            cache.mkdir(parents=True, exist_ok=True)
-            # FFCx's own lock is a file that outlives a killed process; this one dies with it.
-            with folder.with_suffix(".lock").open("a") as lock:
-                fcntl.flock(lock, fcntl.LOCK_EX)
-                if not (folder / "index.json").exists():
-                    report(comm, "compiling forms (once for each kind of model and element)")
-                    self._compile(folder)
-        self.forms = self._open(folder)
+        key = [
+            self._write.__name__,
+            self.symbols.signature(),
+            self._write,
+            type(self.symbols),
+            bind,
+        ]
+        self.forms = cached(key, self._compile, self._open, comm)
 
     def _compile(self, folder: Path) -> None:
-        shutil.rmtree(folder, ignore_errors=True)
         forms = self._write(self.symbols, *self.coefficients)
         compiled, library, _ = ffcx.codegeneration.jit.compile_forms(
             list(forms.values()),
             options={"scalar_type": "float64"},
             cache_dir=folder,
-            cffi_extra_compile_args=[*_FLAGS, *["-march=native"] * bool(_processor_features())],
+            cffi_extra_compile_args=[*_FLAGS, *native_flags()],
         )
         index: dict[str, Any] = {"library": Path(library.__file__).name, "forms": {}}
         for (name, form), kernel in zip(forms.items(), compiled, strict=True):
             inputs = [self._inputs.index(x) for x in (*form.coefficients(), *form.constants())]
             index["forms"][name] = {"symbol": symbol_name(library, kernel), "inputs": inputs}
-        (folder / "index.part").write_text(json.dumps(index))
-        (folder / "index.part").replace(folder / "index.json")
+        (folder / "index.json").write_text(json.dumps(index))
 
     def _open(self, folder: Path) -> dict[str, CompiledForm]:
         index = json.loads((folder / "index.json").read_text())
@@ -131,23 +115,3 @@ class _Module:
 
 
 _module = functools.lru_cache(maxsize=128)(_Module)
-
-
-@functools.cache
-def _source(definition: Any) -> str:
-    return Path(inspect.getfile(definition)).read_text(encoding="utf-8")
-
-
-def _platform() -> str:
-    versions = (dolfinx.__version__, ffcx.__version__, ufl.__version__, sys.version)
-    return " ".join([*versions, _processor_features()])
-
-
-@functools.cache
-def _processor_features() -> str:
-    """What native code depends on, since unlike nodes may share a home; empty if unknown."""
-    try:
-        with Path("/proc/cpuinfo").open() as lines:
-            return next((line for line in lines if line.startswith("flags")), "")
-    except OSError:
-        return ""

@@ -129,15 +129,15 @@ class Operator:
 
 
 class Follower(Operator):
-    """A positive definite matrix that changes often, solved without factorising it.
+    """A stack of positive definite matrices that change often, solved without factorising them.
 
-    It differs from `leader` by a smooth weight, so the leader's solver, scaled by the root of
+    Each differs from `leader` by a smooth weight, so the leader's solver, scaled by the root of
     that weight on both sides, preconditions it well.
     """
 
-    def __init__(self, matrix: PETSc.Mat, leader: Operator) -> None:
+    def __init__(self, matrix: PETSc.Mat, leader: Operator, shape: tuple[int, int]) -> None:
         super().__init__(matrix, leader.method)
-        self._leader = leader
+        self._context = _ScaledSolver(leader, shape)
 
     def solve(self, b: np.ndarray, roughly: bool = False) -> np.ndarray:
         self._solver().setTolerances(rtol=1e-5 if roughly else 1e-8, atol=0.0, max_it=1000)
@@ -150,24 +150,23 @@ class Follower(Operator):
             self._ksp.setType("cg")
             self._ksp.setNormType(PETSc.KSP.NormType.NATURAL)
             self._ksp.getPC().setType("python")
-            self._ksp.getPC().setPythonContext(_ScaledSolver(self._leader))
+            self._ksp.getPC().setPythonContext(self._context)
         return self._ksp
 
 
 class _ScaledSolver:
     """The context of a Python preconditioner; PETSc calls `setUp` when the matrix has changed."""
 
-    def __init__(self, leader: Operator) -> None:
-        self._leader = leader
+    def __init__(self, leader: Operator, shape: tuple[int, int]) -> None:
+        self._leader, self._shape = leader, shape
 
     def setUp(self, pc: PETSc.PC) -> None:
-        diagonals = (
-            matrix.getDiagonal().array for matrix in (self._leader.matrix, pc.getOperators()[0])
-        )
-        self._scaling = np.sqrt(np.divide(*diagonals))
+        diagonals = pc.getOperators()[0].getDiagonal().array.reshape(self._shape)
+        self._scaling = np.sqrt(self._leader.matrix.getDiagonal().array / diagonals)
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self._scaling * self._leader.precondition(self._scaling * x.array_r)
+        rows = self._scaling * x.array_r.reshape(self._shape)
+        y.array[:] = (self._scaling * [self._leader.precondition(row) for row in rows]).ravel()
 
 
 def configure(ksp: PETSc.KSP, method: Method, symmetric: bool) -> None:

@@ -11,6 +11,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ldf_fem.checks import finite
+from ldf_fem.closed_forms.driven import Driven
 from ldf_fem.closed_forms.panels import Panels, resolve
 from ldf_fem.closed_forms.quadratic import (
     EXCLUSION,
@@ -37,6 +39,7 @@ def ssep(
     *,
     length: float = 1.0,
     breaks: Sequence[float] = (),
+    field: float = 0.0,
 ) -> float:
     """φ of a profile in the symmetric exclusion process, D = 1 and σ = 2ρ(1 − ρ).
 
@@ -47,6 +50,7 @@ def ssep(
         length: The length of the interval.
         breaks: Places where the profile jumps or bends. They are found without this hint, unless
             they bound a feature narrower than 1e-4 of the length.
+        field: A uniform field E. With one, the reservoirs must lie strictly between 0 and 1.
 
     Returns:
         φ, to a relative 1e-10 or to 1e-13 of the length, whichever is more. It is infinite for a
@@ -56,7 +60,7 @@ def ssep(
         SolverError: If that accuracy cannot be reached, as for a profile that tends to 1 at an
             empty reservoir.
     """
-    return _Problem(EXCLUSION, profile, left, right, length, breaks).values()[0]
+    return _Problem(EXCLUSION, profile, left, right, length, breaks, field).values()[0]
 
 
 def kmp(
@@ -77,6 +81,11 @@ def kmp(
 def one_plus_square_minima(profile: Profile, left: float, right: float) -> list[float]:
     """The action of each locally optimal history for D = 1 and σ = 1 + ρ² on [0, 1], ascending."""
     return _Problem(ONE_PLUS_SQUARE, profile, left, right, 1.0).values()
+
+
+def ssep_minima(profile: Profile, left: float, right: float, field: float) -> list[float]:
+    """The action of each locally optimal history of the SSEP in a field on [0, 1], ascending."""
+    return _Problem(EXCLUSION, profile, left, right, 1.0, field=field).values()
 
 
 def ssep_momentum(
@@ -157,6 +166,7 @@ class _Problem:
     right: float
     length: float
     breaks: Sequence[float] = ()
+    field: float = 0.0
 
     def __post_init__(self) -> None:
         if not 0 < self.length < np.inf:
@@ -168,6 +178,12 @@ class _Problem:
         self.low, self.high = sorted([float(self.left), float(self.right)])
         if self.low == self.high and self.low in self.model.range:
             raise InputError(f"nothing fluctuates with both reservoirs at density {self.low:g}")
+        self._driven = None
+        if finite("field", self.field) and self.low < self.high:
+            if self.low == 0 or self.high == 1:
+                raise InputError("with a field, the closed form needs reservoirs inside (0, 1)")
+            along = self.field * self.length * (1 if self.left <= self.right else -1)
+            self._driven = Driven(self.low, self.high, along)
         if isinstance(self.profile, str):
             self._formula = parse(self.profile, ("x", "rho_bar"))
 
@@ -178,6 +194,8 @@ class _Problem:
         return np.clip(y if self.left <= self.right else 1 - y, 0, 1)
 
     def steady(self, y: np.ndarray) -> np.ndarray:
+        if self._driven:
+            return self._driven.steady(y)
         return np.where(y == 1, self.high, self.low + (self.high - self.low) * y)
 
     def density(self, y: np.ndarray) -> np.ndarray:
@@ -239,8 +257,11 @@ class _Problem:
             raise SolverError(
                 "the profile rounds to zero near a point, where φ needs its logarithm"
             )
-        if self.low < self.high:
+        if self._driven and not self._driven.is_in_equilibrium:
+            found = self._driven.minima(self.density, self.panels)
+            return [self.length * max(float(phi), 0.0) for phi in found]
+        if self.low < self.high and not self._driven:
             return [self.length * max(phi, 0.0) for phi, _ in self._minima]
-        theta = self.model.potential(np.array(self.low))
+        theta = self.model.potential(self.steady(self.panels.points))
         local = self.model.entropy(rho) - rho * theta + self.model.conjugate(theta)
         return [self.length * max(float((self.panels.weights * local).sum()), 0.0)]

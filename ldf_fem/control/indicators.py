@@ -39,15 +39,12 @@ def by_cell(level: Level, found: Branch) -> Estimate:
     """Collective."""
     action, measure = level.action, _Measure(level)
     state, cells = action.state, measure.cells
-    phi, history, size = np.zeros((3, len(state.space.cells)))
     rates = action.rates(found.slices, found.final)
-    visible = _visibility(level, action.grid.ages[action.mine])
-    for k, weight in enumerate(action.weights):
-        rho, rate, psi = (state.assembler.by_cell(a[k]) for a in (found.slices, rates, found.psi))
-        top = cells.top(rho)
-        phi += weight * measure.variation(rho, top, cells.top(rate), cells.top(psi))
-        history += weight * visible[k] * cells.product(top, top)
-        size += weight * visible[k] * cells.product(rho, rho)
+    visible = action.weights * _visibility(level, action.grid.ages[action.mine])
+    rho, rate, psi = map(state.assembler.by_cell, (found.slices, rates, found.psi))
+    top = cells.top(rho)
+    phi = action.weights @ measure.variation(rho, top, cells.top(rate), cells.top(psi))
+    history, size = visible @ cells.product(top, top), visible @ cells.product(rho, rho)
 
     # ρ̄'s error enters F, through a dual solution that is about f″ times the history's integral.
     steady = cells.top(measure.steady)

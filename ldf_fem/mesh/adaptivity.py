@@ -16,7 +16,7 @@ _MOST_GRADINGS = {1: 6, 2: 8, 3: 2}
 
 
 class CellIntegrals:
-    """Integrals over each of this rank's cells, taken as straight, of values [cell, node]."""
+    """Integrals over each of this rank's cells, taken as straight, of values [..., cell, node]."""
 
     def __init__(self, space: Space, degrees: int = 1) -> None:
         mesh, degree = space.nodes.mesh, space.nodes.degree
@@ -25,9 +25,10 @@ class CellIntegrals:
         values, gradients = basis(degree, points), basis_gradients(degree, points)
         self._mean = weights @ values
         self._mass = values.T * weights @ values
-        self._stiffness = np.einsum("q,aqi,bqj->abij", weights, gradients, gradients, optimize=True)
+        stiffness = np.einsum("q,aqi,bqj->iabj", weights, gradients, gradients, optimize=True)
+        self._stiffness = stiffness.reshape(len(stiffness), -1)
         inverse = np.linalg.inv(mesh.chords[space.cells])
-        self._metric = (inverse @ inverse.transpose(0, 2, 1)).transpose(1, 2, 0)
+        self._metric = (inverse @ inverse.transpose(0, 2, 1)).reshape(-1, mesh.dimension**2)
         self._volumes = mesh.volumes[space.cells]
         self._top = top_degree(mesh.dimension, degree, degrees)
 
@@ -40,12 +41,12 @@ class CellIntegrals:
 
     def product(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
         """∫ u v."""
-        return self._volumes * np.einsum("ci,ci->c", u @ self._mass, v)
+        return self._volumes * np.einsum("...i,...i->...", u @ self._mass, v)
 
     def gradient_product(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
         """∫ ∇u·∇v."""
-        by_direction = np.einsum("abci,ci->abc", u @ self._stiffness, v)
-        return self._volumes * (self._metric * by_direction).sum(axis=(0, 1))
+        pairs = (u @ self._stiffness).reshape(*u.shape[:-1], self._metric.shape[1], u.shape[-1])
+        return self._volumes * (np.einsum("...ai,...i->...a", pairs, v) * self._metric).sum(axis=-1)
 
 
 def top_degree(dimension: int, degree: int, degrees: int = 1) -> np.ndarray:

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ldf_fem.action.action import each_row
 from ldf_fem.minimise.level import Branch, Level
 from ldf_fem.minimise.newton import Descent, Watcher
 from ldf_fem.minimise.stability import SOFT, lowest_curvature
@@ -137,7 +136,7 @@ def _peak(level: Level, values: np.ndarray) -> float:
 
 def _is_near(level: Level, slices: np.ndarray, other: Branch, near: float) -> bool:
     def squared_norm(rows: np.ndarray) -> float:
-        products = (rows * each_row(level.action.state.mass.times, rows)).sum(axis=1)
+        products = (rows * level.action.mass_times(rows)).sum(axis=1)
         return level.comm.allreduce(float(level.action.weights @ products))
 
     return squared_norm(slices - other.slices) <= near**2 * squared_norm(other.slices)

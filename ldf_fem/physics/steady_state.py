@@ -14,6 +14,7 @@ from scipy.integrate import cumulative_trapezoid
 from ldf_fem.algebra.assembly import Assembler
 from ldf_fem.algebra.compiler import Bound, Writer, bind
 from ldf_fem.algebra.linear import OPTIONS_PREFIX, Method, Operator, configure, reason_name
+from ldf_fem.algebra.slices import SliceAssembler
 from ldf_fem.errors import InputError, SolverError
 from ldf_fem.mesh.space import Nodes, Space
 from ldf_fem.parallel import Layout, shared_failure
@@ -72,6 +73,10 @@ class SteadyState:
     def operator(self, form: dolfinx.fem.Form, symmetric: bool = True) -> Operator:
         """A bilinear form on the unknowns. Collective in space."""
         return Operator(self.assembler.matrix(form), self.method, symmetric=symmetric)
+
+    @cached_property
+    def slice_assembler(self) -> SliceAssembler:
+        return SliceAssembler(self.assembler, self.symbols.rule, self.nodal)
 
     @cached_property
     def laplacian(self) -> Operator:

@@ -20,7 +20,7 @@ class Symbols:
 
     Attributes:
         V: The abstract function space.
-        dx: The one measure of all forms, so that they agree on what is steady.
+        rule, dx: The one quadrature and measure of all forms, so that they agree on what is steady.
         E: The field.
         floor: The least σ that the problem for ψ sees, as a fraction of σ(ρ̄).
         numbers: Each Constant, with its value.
@@ -30,9 +30,10 @@ class Symbols:
         self.mesh = ufl.Mesh(element(dimension, order, (dimension,)))
         self.V = ufl.FunctionSpace(self.mesh, element(dimension, degree))
         # Enough that quadrature errs less than the elements do; points are dear in 3d.
-        points, weights = gauss_rule(dimension, 2 * degree + {1: 5, 2: 2, 3: 0}[dimension])
+        self.rule = points, weights = gauss_rule(
+            dimension, 2 * degree + {1: 5, 2: 2, 3: 0}[dimension]
+        )
         rule = {"quadrature_points": points, "quadrature_weights": weights}
-        self._rule = points.tobytes()
         self.dx = ufl.dx(self.mesh, metadata={"quadrature_rule": "custom", **rule})
         self.numbers: dict[Expr, ArrayLike] = {}
         self.E = self._constant(model.field or np.zeros(dimension))
@@ -52,7 +53,13 @@ class Symbols:
         """What tells these symbols from any others that would compile differently."""
         scalars = [symbol for symbol in self.numbers if symbol is not self.E]
         everything = ufl.as_vector([self._rho, self._D, self._sigma, *scalars])
-        return (ufl.dot(everything, everything) * ufl.dx(self.mesh)).signature() + self._rule.hex()
+        return (ufl.dot(everything, everything) * ufl.dx(self.mesh)).signature() + self.rule[
+            0
+        ].tobytes().hex()
+
+    def values(self, floor: float) -> np.ndarray:
+        """All the numbers in a row, as a kernel takes them."""
+        return np.hstack([*(self.numbers | {self.floor: floor}).values()], dtype=float)
 
     def _constant(self, value: ArrayLike) -> Expr:
         symbol = ordered_constant(self.mesh, np.shape(value), len(self.numbers))
