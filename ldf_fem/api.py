@@ -8,7 +8,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from ldf_fem.algebra.linear import petsc_settings
+from ldf_fem.algebra.linear import calling_back, petsc_settings
 from ldf_fem.checks import relative_tolerance, whole_number
 from ldf_fem.control.hierarchy import Hierarchy
 from ldf_fem.control.loop import Solver
@@ -42,6 +42,7 @@ def solve(
     search: bool = True,
     max_unknowns: int = MAX_UNKNOWNS,
     max_memory: float | None = None,
+    max_seconds: float | None = None,
     time_ranks: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     petsc_options: PetscOptions = None,
@@ -60,6 +61,7 @@ def solve(
         search: Look for other local minima, where the action may have several.
         max_unknowns: Stop refining before nodes × slices passes this.
         max_memory: Likewise for the GiB of all the ranks; by default, most of what is free.
+        max_seconds: After this long, give the best result so far.
         time_ranks: Into how many groups the ranks split the slices; each group splits the mesh.
         checkpoint: A folder to save progress in, and to go on from if it holds any.
         petsc_options: Options for TAO, KSP, SNES and EPS, such as `{"tao_monitor": None}`.
@@ -69,23 +71,25 @@ def solve(
 
     Raises:
         InputError: If the problem is ill-posed or too large, or φ is infinite.
-        SolverError: If no steady state, or no history of finite action, was found.
+        SolverError: If there is no steady state, or a fixed discretisation can't hold the history.
     """
     started = time.perf_counter()
-    settings = Settings(tolerance, discretization, search, max_unknowns, max_memory, time_ranks)
+    settings = Settings(
+        tolerance, discretization, search, max_unknowns, max_memory, time_ranks, max_seconds
+    )
     with _working_on(system, petsc_options):
         question = pose(system, target, modes)
         path, stops = pose_trajectory(system, question, trajectory)
         case = as_case(system, question, settings, modes)
-        snapshot = record = None
+        guesses, record = [], None
         if checkpoint is not None:
             digest = fingerprint(system, case, [question, *stops])
             store = Checkpoints(checkpoint, digest, system.comm)
-            snapshot, record = store.latest(), store.record
+            guesses, record = store.latest(), store.record
         meshes = [mesh for stop in (question, *stops) for mesh in stop.meshes()]
-        solver = Solver(Hierarchy(system, settings, meshes), record)
-        if snapshot:
-            solver.resume(snapshot)
+        solver = Solver(Hierarchy(system, settings, meshes), record, started)
+        if guesses:
+            solver.resume(guesses)
         solution = solver.solve(question, path)
     if not solution.summary.converged:
         warn(system.comm, f"not converged: {solution.summary.reason}")
@@ -103,6 +107,7 @@ def scan(
     search: bool = True,
     max_unknowns: int = MAX_UNKNOWNS,
     max_memory: float | None = None,
+    max_seconds: float | None = None,
     time_ranks: int | None = None,
     petsc_options: PetscOptions = None,
 ) -> Scan:
@@ -111,7 +116,9 @@ def scan(
     Each step starts from the last. The options are those of `solve`.
     """
     whole_number("steps", steps or 0, most=10_000)
-    settings = Settings(tolerance, discretization, search, max_unknowns, max_memory, time_ranks)
+    settings = Settings(
+        tolerance, discretization, search, max_unknowns, max_memory, time_ranks, max_seconds
+    )
     with _working_on(system, petsc_options):
         table = scan_line(system, pose(system, target, modes), steps, settings)
     if not table.converged:
@@ -169,12 +176,7 @@ def _working_on(system: System, petsc_options: PetscOptions) -> Iterator[None]:
     if not isinstance(petsc_options, Mapping | None):
         raise InputError(f"petsc_options must be a dict, not {petsc_options!r}")
     checked_system(system).use_options(petsc_options or {})
-    with one_blas_thread(), petsc_settings(petsc_options or {}):
-        try:
-            yield
-        except PETSc.Error as error:
-            if error.__cause__ is None:
-                raise
-            raise error.__cause__ from None  # ours, or Ctrl-C, from inside a callback
+    with one_blas_thread(), petsc_settings(petsc_options or {}), calling_back():
+        yield
     # In parallel PETSc frees its objects, and their communicators, only when asked.
     PETSc.garbage_cleanup(system.comm)

@@ -1,10 +1,14 @@
 """The action beyond local equilibrium, G = Σₖ wₖ Lₖ, with its gradient and exact Hessian."""
 
+from contextlib import suppress
+
 import numpy as np
 from mpi4py import MPI
 
+from ldf_fem import deadline
 from ldf_fem.action.lagrangian import FIELDS, slice_forms
 from ldf_fem.action.preconditioner import Preconditioner
+from ldf_fem.action.roughness import Roughness
 from ldf_fem.algebra.kernels import kernels
 from ldf_fem.algebra.linear import SHARED_FROM, Follower, Operator
 from ldf_fem.errors import SolverError
@@ -28,7 +32,7 @@ class Action:
         K: The operators wₖ ∫ σ(ρ) ∇u·∇v of the problem for ψ, on all of this rank's slices.
     """
 
-    def __init__(self, state: SteadyState, grid: TimeGrid, floor: float, spacing: float) -> None:
+    def __init__(self, state: SteadyState, grid: TimeGrid, spacing: float) -> None:
         self.state, self.grid, self.layout = state, grid, state.layout
         self._assembler, self._spread = state.slice_assembler, state.assembler.spread
         self.equilibrium = LocalEquilibrium(state)
@@ -36,9 +40,10 @@ class Action:
         self.weights = grid.weights[self.mine]
         self.shape = (len(self.weights), state.assembler.size)
 
-        symbols = symbols_for(state.model, state.nodes.mesh.dimension, 1, 1)
+        self._symbols = symbols = symbols_for(state.model, state.nodes.mesh.dimension, 1, 1)
         self._kernels = kernels(slice_forms, symbols, FIELDS, self.layout.world)
-        self._numbers = symbols.values(floor)
+        self._numbers = symbols.values(floor=1e-9)
+        self._floor: dict[str, np.ndarray] = {}
 
         # L and its slopes vanish at ρ̄, but their discrete values don't quite. Subtracting them
         # makes resting at ρ̄ exactly free, however long the horizon and small the target.
@@ -58,7 +63,18 @@ class Action:
         self._final, self._value = np.full(self.shape[1] + 1, np.nan), np.nan
         self.psi, self.running = np.zeros(self.shape), np.zeros(self.shape[0])
         self._slices, self._energies = np.zeros(self.shape), np.zeros(self.shape[0])
+        self.roughness = Roughness(state, grid)
         self.preconditioner = Preconditioner(self, spacing)
+
+    def anchor(self, floor: float, psi: np.ndarray, relaxed: np.ndarray) -> None:
+        """Set the floor under σ, anchored at this momentum.
+
+        Where σ is far less than it might be, a step can't see the wall at σ = 0 until it hits it.
+        So the floor is a fraction of σ at rest, or along the `relaxed` slices if that is more.
+        """
+        self._numbers = self._symbols.values(floor)
+        self._floor = {"anchor": self._spread(psi), "relaxed": self._spread(relaxed)}
+        self._final = np.full(self.shape[1] + 1, np.nan)
 
     def evaluate(self, slices: np.ndarray, final: np.ndarray, faint: bool = False) -> float:
         """G, after solving K ψ = ∂L/∂ψ on each slice; NaN where that fails.
@@ -66,6 +82,7 @@ class Action:
         Args:
             faint: The history is so near ρ̄ that L's value would drown in rounding.
         """
+        deadline.check(self.layout.world)
         is_known = np.array_equal(slices, self._slices) and np.array_equal(final, self._final)
         if self.layout.world.allreduce(is_known, MPI.LAND):
             return self._value
@@ -112,6 +129,7 @@ class Action:
 
     def hessian_times(self, slices: np.ndarray, final: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The Hessian, L_ρρ + Bᵀ K⁻¹ B, times a direction. B is L_ψρ plus the term in ρ̇."""
+        deadline.check(self.layout.world)
         d_rho, d_rate = self._spread(slices), self._spread(self.rates(slices, final))
         load = self._vectors("d_L_psi", **self._about, d_rho=d_rho, d_rate=d_rate)
         d_psi = self._spread(self._solve(load, roughly=True))
@@ -122,13 +140,31 @@ class Action:
         """What the floor under σ took from each entry of `running`."""
         return self._scalars("price", deviation=self._deviation, psi=self._spread(self.psi))
 
+    def energies(self) -> tuple[np.ndarray, np.ndarray]:
+        """[slice] this rank's part of the term of L that is quadratic in ρ̇, and of H = ∫ ψρ̇ − L."""
+        loads = self.mass_times(self.rates(self._slices, self._final))
+        with suppress(SolverError):
+            kinetic = np.einsum("ku,ku->k", loads, self._solve(loads, roughly=True)) / 2
+            return kinetic, np.einsum("ku,ku->k", loads, self.psi) - self.running
+        return self.running, self.running
+
+    def unresolved(self) -> float:
+        """About how far G is from the true action of the history last evaluated, at worst."""
+        history = (self._slices, self.rates(self._slices, self._final), self.psi)
+        parts = (
+            self.roughness.in_cells(*history).sum() + self.roughness.in_intervals(*history).sum()
+        )
+        return self.layout.world.allreduce(float(parts + self.weights @ self.floor_price() / 3))
+
     def mass_times(self, rows: np.ndarray) -> np.ndarray:
         """[row, unknown] ∫ row · v."""
         return self._vectors("L_rate", psi=self._spread(rows))
 
     def entries(self, form: str, **fields: np.ndarray) -> np.ndarray:
         """[slice, entry] a bilinear form's matrices, by default where the Hessian was taken."""
-        return self._assembler.entries(self._kernels[form], self._numbers, fields or self._about)
+        return self._assembler.entries(
+            self._kernels[form], self._numbers, (fields or self._about) | self._floor
+        )
 
     def rates(self, slices: np.ndarray, final: np.ndarray) -> np.ndarray:
         """∂ₜρ on this rank's slices."""
@@ -161,7 +197,9 @@ class Action:
         return np.einsum("ku,ku->k", (4 * half + whole) / 6, self._slices)
 
     def _scalars(self, form: str, **fields: np.ndarray) -> np.ndarray:
-        return self._assembler.scalars(self._kernels[form], self._numbers, fields).sum(axis=0)
+        return self._assembler.scalars(
+            self._kernels[form], self._numbers, fields | self._floor
+        ).sum(axis=0)
 
     def _vectors(self, form: str, **fields: np.ndarray) -> np.ndarray:
-        return self._assembler.vectors(self._kernels[form], self._numbers, fields)
+        return self._assembler.vectors(self._kernels[form], self._numbers, fields | self._floor)

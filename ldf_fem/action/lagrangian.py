@@ -25,20 +25,21 @@ def hamiltonian(model: Symbols, rho: Expr, p: Expr) -> Expr:
     return dot(model.mean_current(rho), p) + model.sigma(rho) * dot(p, p) / 2
 
 
-FIELDS = ("deviation", "rate", "psi", "d_rho", "d_rate", "d_psi")
+FIELDS = ("deviation", "rate", "psi", "anchor", "relaxed", "d_rho", "d_rate", "d_psi")
 
 
 def slice_forms(model: Symbols, rho_bar: Expr, *fields: Expr) -> dict[str, ufl.Form]:
     """L less the total derivative, and its first and second variations."""
-    deviation, rate, psi, d_rho, d_rate, d_psi = fields
+    deviation, rate, psi, anchor, relaxed, d_rho, d_rate, d_psi = fields
     rho = rho_bar + deviation
     sigma_bar = abs(model.sigma(rho_bar)) + 1e-150
     p_bar = -2 * model.mean_current(rho_bar) / sigma_bar
 
-    # In a void σ vanishes and ψ has no maximum. A floor under σ restores it, at a price that is
-    # assembled too, so that it can be taken back and counted among the errors.
-    padding = _padding(model.sigma(rho), model.floor * sigma_bar)
-    price = padding * dot(grad(psi), grad(psi)) / 2 * model.dx
+    # In a void σ vanishes and ψ has no maximum. A floor under σ restores it. It acts only on
+    # ψ's distance from an anchor, the last estimate, so its price dies away as that is renewed.
+    floor = model.floor * ufl.max_value(sigma_bar, model.sigma(rho_bar + relaxed))
+    padding = _padding(model.sigma(rho), floor)
+    price = padding * dot(grad(psi - anchor), grad(psi - anchor)) / 2 * model.dx
 
     L = (psi * rate - hamiltonian(model, rho, p_bar - grad(psi))) * model.dx - price
 

@@ -100,9 +100,14 @@ class Preconditioner:
     def _fit(self) -> np.ndarray:
         """[slice, j] the weights of μⱼ/(μⱼ + λ) in the relaxation at any decay rate λ."""
         shifts, firsts = np.unique(self._shifts, return_index=True)
-        decay = np.geomspace(self._state.slowest_rate / 2, 100 * shifts[-1], 4 * len(shifts) + 16)
+        slowest = self._state.slowest_rate / 2
+        decay = np.geomspace(slowest, 100 * shifts[-1], 4 * len(shifts) + 16)
         rates, identity = self._action.grid.rates, np.eye(len(self._shifts))
         responses = [np.linalg.solve(rate * identity - rates[:, 1:], rates[:, 0]) for rate in decay]
+        if (
+            self._state.model.has_field
+        ):  # which can make slower modes; the fit must not blow up there
+            decay, responses = np.append(decay, [0, slowest / 2]), responses + 2 * responses[:1]
         resolvents = shifts / (shifts + decay[:, None])
         fit = np.zeros_like(identity)
         fit[:, firsts] = np.linalg.lstsq(resolvents, np.array(responses), rcond=1e-7)[0].T

@@ -49,6 +49,18 @@ def petsc_settings(options: Mapping[str, object]) -> Iterator[None]:
             database.delValue(key)
 
 
+@contextmanager
+def calling_back() -> Iterator[None]:
+    """Let an exception from a callback, Ctrl-C included, leave PETSc or SLEPc as itself."""
+    try:
+        yield
+    except (PETSc.Error, SystemError) as error:
+        cause: BaseException = error
+        while isinstance(cause, PETSc.Error | SystemError) and cause.__cause__:
+            cause = cause.__cause__
+        raise cause from None
+
+
 class Shell:
     """A function of arrays, as the context of a Python matrix or preconditioner."""
 

@@ -73,7 +73,8 @@ class SliceAssembler:
             ahead = firsts[owner] * (slices - 1) + index
             return (ahead + np.outer(np.arange(slices), np.diff(firsts)[owner])).ravel()
 
-        return self._assembler.allocate(*map(stacked, self.pattern), slices)
+        rows, columns = map(stacked, self.pattern)
+        return self._assembler.allocate(rows, columns, slices)
 
     @functools.cached_property
     def _sparsity(self) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
@@ -100,7 +101,9 @@ class SliceAssembler:
         """The kernel's values, for a few cells at a time."""
         total, points = self._places.shape[:2]
         step = min(_VALUES_AT_ONCE // (points * slices + 1), total) + 1
-        tables = {name: np.vstack(self._tables[parts]) for name, parts in kernel.fields.items()}
+        tables = {
+            name: np.concatenate(self._tables[parts]) for name, parts in kernel.fields.items()
+        }
         values = {name: np.zeros((step, len(table), slices)) for name, table in tables.items()}
         out = np.empty((step, outputs, slices))
         for start in range(0, total, step):

@@ -45,6 +45,7 @@ tolerance = 1e-4            # the relative error allowed in phi
 # search = true             # look for other local minima, where there may be several
 # max_unknowns = 2000000    # stop refining before nodes times slices passes this
 # max_memory = 8            # likewise, in GiB over all the ranks
+# max_seconds = 600         # after this long, give the best result so far
 # time_ranks = 1            # into how many groups the ranks split the time slices
 
 # [discretization]          # with a tolerance: start here; without: solve once, on exactly this

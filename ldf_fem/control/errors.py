@@ -1,29 +1,39 @@
 """The steps "estimate" and "refine", which know the sources of error only as a list."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from ldf_fem.control.descent import Stage
 from ldf_fem.control.hierarchy import Plan
 from ldf_fem.control.indicators import Estimate
-from ldf_fem.control.sources import SOURCES, RanAwayError
+from ldf_fem.control.sources import SOURCES
+from ldf_fem.minimise.level import Branch
 
 _HISTORY = 0.3  # the density's squared relative error, as a fraction of the tolerance
 _NOISE = 5e-11  # the relative error below which finer grids only add noise
+_FIT_TO_GO_ON = 0.01  # the relative roughness to aim for where a descent has failed
+_SUSPICION = 2  # how much more an estimate is raised than it has been shown to fall short
 
 
-@dataclass
+@dataclass(frozen=True)
 class Errors:
-    """The absolute errors in one branch's φ, by source."""
+    """The absolute errors in one branch's φ, by source.
 
-    phi: float
+    Attributes:
+        distrust: The factor on them all, once a finer plan has contradicted an estimate.
+    """
+
+    branch: Branch
     estimates: dict[str, Estimate]
-    ran_away: bool = False
+    distrust: float = 1.0
 
     @property
     def sources(self) -> dict[str, float]:
-        return {name: float(self.estimates[name].phi.sum()) for name in SOURCES}
+        return {
+            name: self.distrust * float(found.phi.sum()) for name, found in self.estimates.items()
+        }
 
     @property
     def total(self) -> float:
@@ -31,49 +41,67 @@ class Errors:
 
     @property
     def relative(self) -> float:
-        return self.total / max(self.phi, 1e-300)
+        return self.total / max(self.branch.phi, 1e-300)
 
     @property
     def dominant(self) -> str:
-        return max(SOURCES, key=self.sources.__getitem__)
+        sources = self.sources
+        return max(sources, key=sources.__getitem__)
+
+    def understatement(self, later: "Errors") -> float:
+        """The factor by which a later φ of the same branch shows this estimate to be too low."""
+        proven = abs(later.branch.phi - self.branch.phi) - later.total
+        is_comparable = not (self.branch.descent.failure or later.branch.descent.failure)
+        return (
+            _SUSPICION * proven / self.total if is_comparable and proven > self.total > 0 else 1.0
+        )
 
 
-def estimate(stage: Stage, earlier: list[Errors] | None = None) -> list[Errors]:
-    """Each branch's errors. With `earlier` ones, only the optimiser's is news. Collective."""
-    errors = earlier or [Errors(branch.phi, {}) for branch in stage.branches]
-    for name in ["optimiser"] if earlier else SOURCES:
-        for branch, its in zip(stage.branches, errors, strict=True):
-            if its.ran_away and name in ("space", "time"):
-                continue
-            try:
-                found = SOURCES[name].estimate(stage, branch)
-            except RanAwayError as runaway:
-                doubt, its.ran_away = abs(branch.phi) + branch.ending.free_energy, True
-                for part, where in zip(("space", "time"), runaway.args, strict=True):
-                    its.estimates[part] = Estimate(doubt * where / where.sum())
-            else:
-                is_itemised = isinstance(found, Estimate)
-                its.estimates[name] = found if is_itemised else Estimate(np.array([found]))  # type: ignore[assignment]
+def estimate(stage: Stage, distrust: float, known: Sequence[Errors] = ()) -> list[Errors]:
+    """Each branch's errors. Of those `known`, only the optimiser's can have changed. Collective."""
+    earlier = {id(errors.branch): errors.estimates for errors in known}
+    errors = [Errors(b, dict(earlier.get(id(b), {})), distrust) for b in stage.branches]
+    for name, source in SOURCES.items():
+        for its in errors:
+            if name == "optimiser" or name not in its.estimates:
+                can_tell = source.suits_any_history or not its.branch.descent.failure
+                found = source.estimate(stage, its.branch) if can_tell else 0.0
+                its.estimates[name] = (
+                    found if isinstance(found, Estimate) else Estimate(np.array([found]))
+                )
     return errors
+
+
+def unmeasured(stage: Stage) -> list[Errors]:
+    """All that can be said of the branches' errors with no estimate: φ is of their order."""
+    sizes = (abs(branch.phi) + branch.ending.free_energy for branch in stage.branches)
+    return [
+        Errors(branch, {"unmeasured": Estimate(np.array([size]))})
+        for branch, size in zip(stage.branches, sizes, strict=True)
+    ]
 
 
 def refine(stage: Stage, errors: list[Errors], tolerance: float) -> Plan:
     """The plan with more of whatever is short; the same if nothing is, or helps. Collective."""
-    plan = replace(stage.plan, is_steep=stage.plan.is_steep or any(e.ran_away for e in errors))
+    plan = stage.plan
     for name, source in SOURCES.items():
-        excesses = [np.zeros_like(errors[0].estimates[name].phi)]
+        excesses = []
         for its in errors:
             found, allowed = its.estimates[name], _reachable(its, tolerance)
-            of_phi = found.phi / (source.share * allowed) * (its.total > allowed)
+            of_phi = its.distrust * found.phi / (source.share * allowed) * (its.total > allowed)
             of_history = found.history / (_HISTORY * max(tolerance, 1e-6))
             excesses += [np.array(excess) for excess in (of_phi, of_history) if np.sum(excess) > 1]
-        if len(excesses) > 1:
+        if excesses:
             plan = source.remedy(stage, plan, np.max(excesses, axis=0))
     return plan if plan == stage.plan else stage.hierarchy.with_base(plan, plan.base)
 
 
 def _reachable(errors: Errors, tolerance: float) -> float:
     """The error to aim for: going below what no plan reduces would only burn the budget."""
+    phi = errors.branch.phi
+    if errors.branch.descent.failure:
+        roughness = errors.total - errors.sources["optimiser"]
+        return max(_FIT_TO_GO_ON * phi, roughness / 4, 1e-300)
     stuck = sum(size for name, size in errors.sources.items() if SOURCES[name].is_irreducible)
-    allowed = max(errors.phi, 1e-300) * tolerance / (1 + tolerance)
-    return max(allowed, 2 * stuck, _NOISE * max(errors.phi, errors.total))
+    allowed = max(phi, 1e-300) * tolerance / (1 + tolerance)
+    return max(allowed, 2 * stuck, _NOISE * max(phi, errors.total))

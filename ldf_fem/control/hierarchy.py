@@ -37,9 +37,9 @@ class Plan:
         base: The mesh that is refined.
         mesh: The mesh that is solved on: `base`, with any layers along the reservoirs.
         parents: For each of its cells, the cell of `base`.
-        floor: The least σ that the problem for ψ sees, as a fraction of σ(ρ̄).
         inset: How far the reservoirs are kept from the bounds of the range.
         is_steep: Whether the history has proved to need layers along all the reservoirs.
+        rigour: How much more exact than usual the minimiser and the quadrature are to be.
     """
 
     base: SimplexMesh
@@ -47,9 +47,9 @@ class Plan:
     parents: np.ndarray = field(compare=False)
     degree: int
     grid: TimeGrid
-    floor: float
     inset: float
     is_steep: bool = False
+    rigour: float = 1.0
 
     def on_base(self, by_cell: np.ndarray) -> np.ndarray:
         """A quantity on the cells of `mesh`, summed for each cell of `base`."""
@@ -107,8 +107,7 @@ class Hierarchy:
         # What is left of the history at the horizon costs about exp(−2 λ₁ T).
         horizon = (2 - math.log(self._tolerance) / 2) / rate
         grid = TimeGrid.graded(horizon, self._intervals, self._time_degree)
-        floor = 0.1 if is_adaptive else 0.03
-        plan = Plan(mesh, mesh, np.arange(len(mesh.cells)), self._degree, grid, floor, inset)
+        plan = Plan(mesh, mesh, np.arange(len(mesh.cells)), self._degree, grid, inset)
         return self.with_base(plan, mesh)
 
     def with_base(self, plan: Plan, base: SimplexMesh) -> Plan:
@@ -133,8 +132,9 @@ class Hierarchy:
             self._discard(next(iter(self._levels)))
         if level is None:
             spacing = 2 if self._bytes(plan) < _KEPT_BYTES else 4
-            action = Action(self._state(plan), plan.grid, plan.floor, spacing)
-            level = Level(action, question, self.settings.tolerance)
+            action = Action(self._state(plan), plan.grid, spacing)
+            tolerance = self.settings.tolerance
+            level = Level(action, question, tolerance and tolerance / plan.rigour)
         self._levels[plan] = level if level.question is question else level.asking(question)
         return self._levels[plan]
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ldf_fem.action.roughness import TOP_DEGREES
 from ldf_fem.control import indicators
 from ldf_fem.control.boundary_layers import least_inset
 from ldf_fem.control.descent import Stage
@@ -16,9 +17,9 @@ from ldf_fem.control.hierarchy import Plan
 from ldf_fem.control.indicators import Estimate
 from ldf_fem.mesh.adaptivity import largest
 from ldf_fem.minimise.level import Branch, Level
-from ldf_fem.minimise.newton import RAN_AWAY
 
 SOURCES: dict[str, "Source"] = {}  # by their names in `error_sources`
+_MOST_RIGOUR = 1e4
 
 
 class Source(ABC):
@@ -27,10 +28,11 @@ class Source(ABC):
     Attributes:
         share: The part of the tolerance that it may use before it is remedied.
         is_irreducible: Whether it stays, however fine the plan.
+        suits_any_history: Whether it can be estimated where a descent has failed, too.
     """
 
     share = np.inf
-    is_irreducible = False
+    is_irreducible = suits_any_history = False
 
     def __init_subclass__(cls) -> None:
         SOURCES[cls.__name__.lower()] = cls()
@@ -47,16 +49,29 @@ class Source(ABC):
 class Optimiser(Source):
     """How much lower the minimum may be: the decrement over the Hessian's lowest eigenvalue."""
 
+    share, suits_any_history = 0.05, True
+
     def estimate(self, stage: Stage, branch: Branch) -> float:
         error = branch.descent.decrement / np.clip(abs(branch.curvature or 0.25), 1e-3, 0.25)
-        return float(np.fmin(error, abs(branch.phi) + branch.ending.free_energy))
+        # Nothing is known of how far an unfinished descent has to go, but that φ is positive.
+        unknown = abs(branch.phi) + branch.ending.free_energy
+        return unknown if branch.descent.failure else float(np.fmin(error, unknown))
+
+    def remedy(self, stage: Stage, plan: Plan, excess: np.ndarray) -> Plan:
+        is_finished = not any(branch.descent.failure for branch in stage.branches)
+        return _more_rigorous(stage, plan, excess) if is_finished else plan
 
 
 class Quadrature(Source):
     """Of the final profile. The adaptive rule has a safety factor of its own."""
 
+    share = 0.1
+
     def estimate(self, stage: Stage, branch: Branch) -> float:
         return branch.ending.quadrature_error
+
+    def remedy(self, stage: Stage, plan: Plan, excess: np.ndarray) -> Plan:
+        return _more_rigorous(stage, plan, excess)
 
 
 class Geometry(Source):
@@ -81,41 +96,42 @@ class Rounding(Source):
 
 
 class Floor(Source):
-    """The floor under σ."""
+    """The floor under σ, whose price every descent drives down by anchoring it anew."""
 
-    share, lowest = 0.1, 1e-6
-    safety = 0.2  # the price is taken back, so what remains is of second order
+    safety = 3  # what is left is the sum of a series of prices that may fall slowly
 
     def estimate(self, stage: Stage, branch: Branch) -> float:
         return self.safety * branch.price
 
-    def remedy(self, stage: Stage, plan: Plan, excess: np.ndarray) -> Plan:
-        return replace(plan, floor=max(plan.floor / 4, self.lowest))
-
 
 class Horizon(Source):
-    """What is lost by starting at a finite time."""
+    """What is lost by starting at a finite time T: by not starting from rest, and by hurrying.
 
-    share = 0.05
-    safety = 2  # the free energy left there is only the local part of the true price
+    dφ/dT = −H. A history that lingers, as a domain wall does, pays c/T, which is T·H; any other
+    pays less.
+    """
+
+    share = 0.15
+    safety = 2  # the free energy left at the far end is only the local part of its true price
 
     def estimate(self, stage: Stage, branch: Branch) -> float:
-        return self.safety * indicators.beyond_horizon(stage.level(), branch)
+        hurry = stage.plan.grid.horizon * branch.guess.haste
+        return self.safety * (indicators.left_at_horizon(stage.level(), branch) + hurry)
 
     def remedy(self, stage: Stage, plan: Plan, excess: np.ndarray) -> Plan:
-        return replace(plan, grid=plan.grid.extended())
+        return replace(plan, grid=plan.grid.extended(4 if excess.sum() > 4 else 2))
 
 
 class Space(Source):
     """The elements, against ones of a higher degree."""
 
-    share = 0.4
+    share, suits_any_history = 0.35, True
 
     def estimate(self, stage: Stage, branch: Branch) -> Estimate:
         degree = stage.plan.degree
-        richer = stage.level(degree=degree + indicators.EXTRA_DEGREES[stage.plan.mesh.dimension])
         safety = degree + 1  # at a contact's end, one more degree shows 2/degree of the error
-        return _probe(richer, branch, indicators.by_cell, safety)
+        higher = degree + TOP_DEGREES[stage.plan.mesh.dimension]
+        return _probe(stage, branch, indicators.by_cell, safety, degree=higher)
 
     def remedy(self, stage: Stage, plan: Plan, excess: np.ndarray) -> Plan:
         return replace(plan, base=stage.hierarchy.system.adapted(plan.base, plan.on_base(excess)))
@@ -124,19 +140,19 @@ class Space(Source):
 class Time(Source):
     """The intervals, against ones of a higher degree."""
 
-    share = 0.25
+    share, suits_any_history = 0.25, True
 
     def estimate(self, stage: Stage, branch: Branch) -> Estimate:
         plan, grid = stage.plan, stage.plan.grid
         # The last moments are singular, the more so beside a reservoir at which σ nearly vanishes.
         safety = np.append(5 if plan.mesh is plan.base else 25, np.full(grid.intervals - 1, 3.0))
-        richer = stage.level(grid=replace(grid, degree=grid.degree + 1))
-        return _probe(richer, branch, indicators.by_interval, safety)
+        higher = replace(grid, degree=grid.degree + 1)
+        return _probe(stage, branch, indicators.by_interval, safety, grid=higher)
 
     def remedy(self, stage: Stage, plan: Plan, excess: np.ndarray) -> Plan:
         grid = plan.grid.split(np.flatnonzero(largest(excess)))
         # In those last moments one cut gains little.
-        for _ in range(min(int(np.log(max(excess[0], 1)) / np.log(30)), 2 - stage.plan.is_steep)):
+        for _ in range(min(int(np.log(max(excess[0], 1)) / np.log(30)), 1)):
             grid = grid.split(np.array([0]))
         return replace(plan, grid=grid)
 
@@ -153,7 +169,7 @@ class Inset(Source):
         values = [branch.phi]
         for factor in (4, 16):
             wider = stage.level(inset=factor * stage.plan.inset)
-            moved = wider.settle(wider.descend(wider.start(branch.remainder), least_steps=1))
+            moved = wider.settle(wider.descend(wider.start(branch.guess), least_steps=1))
             if moved.descent.failure:
                 return wider.unknowns.scale / 10
             values.append(moved.phi)
@@ -165,26 +181,31 @@ class Inset(Source):
         return replace(plan, inset=max(inset, least_inset(stage.hierarchy.system)))
 
 
-class RanAwayError(Exception):
-    """A richer level could not hold the history, in these cells and intervals."""
+def _more_rigorous(stage: Stage, plan: Plan, excess: np.ndarray) -> Plan:
+    rigour = min(stage.plan.rigour * max(3 * float(excess.sum()), 10), _MOST_RIGOUR)
+    return replace(plan, rigour=max(rigour, plan.rigour))
 
 
 def _probe(
-    richer: Level,
+    stage: Stage,
     branch: Branch,
     localise: Callable[[Level, Branch], Estimate],
     safety: np.ndarray | float,
+    **changes: object,
 ) -> Estimate:
-    """The error that a richer level reveals, shared out by the indicators."""
-    start = richer.start(branch.remainder)
+    """The error that a level with these changes reveals, shared out by the indicators."""
+    if branch.descent.failure:
+        return Estimate(localise(stage.level(), branch).phi)
+    richer = stage.level(**changes)
+    start = richer.start(branch.guess)
     if richer.action.state.nodes.mesh.dimension == 1:
         descent = richer.descend(start, least_steps=1)
     else:  # a Newton step only sharpens the estimate, and here it is dear
-        descent = richer.descend(start + richer.last_correction, accuracy=richer.tolerance / 100)
-        richer.last_correction = 0.0 if descent.failure else descent.x - start
+        descent = richer.descend(
+            start._replace(x=start.x + richer.last_correction), accuracy=richer.tolerance / 100
+        )
+        richer.last_correction = 0.0 if descent.failure else descent.x - start.x
     probe = richer.settle(descent)
-    if descent.failure == RAN_AWAY:
-        raise RanAwayError(*indicators.steepest(richer, probe))
     local = localise(richer, probe)
     change = abs(probe.phi - branch.phi) + 2 * descent.decrement
     if descent.failure:

@@ -44,6 +44,7 @@ _KEYS = {
         "search": _SWITCH,
         "max_unknowns": _NUMBER,
         "max_memory": _NUMBER,
+        "max_seconds": _NUMBER,
         "time_ranks": _WHOLE,
     },
     "discretization": {

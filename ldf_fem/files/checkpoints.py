@@ -1,4 +1,4 @@
-"""The latest snapshot of a solve, kept on disk so that any number of ranks can go on from it."""
+"""Where a solve has come to, kept on disk so that any number of ranks can go on from it."""
 
 import os
 
@@ -7,7 +7,7 @@ from mpi4py import MPI
 from ldf_fem.files import archive
 from ldf_fem.files.folders import Folder, FolderError
 from ldf_fem.progress import report, warn
-from ldf_fem.results.series import Snapshot
+from ldf_fem.results.series import Guess
 
 CHECKPOINT = "checkpoint"  # a part of a folder
 
@@ -28,14 +28,14 @@ class Checkpoints:
         self._folder.claim()
         self._folder.reserve(CHECKPOINT, [f"{CHECKPOINT}.json"])
 
-    def latest(self) -> Snapshot | None:
-        """The last snapshot recorded, if there is one and it is whole.
+    def latest(self) -> list[Guess]:
+        """The guess for each branch, if any were recorded and they are whole.
 
         Raises:
             InputError: If it belongs to another problem, or has a newer format.
         """
         if not archive.holds(self._folder, CHECKPOINT):
-            return None
+            return []
         try:
             with archive.reading(self._folder, CHECKPOINT) as reader:
                 manifest = reader.manifest
@@ -46,26 +46,25 @@ class Checkpoints:
                     )
                 nodes, grid = reader.discretization(manifest["discretization"])
                 remainders = [reader.series(name, nodes, grid) for name in manifest["remainders"]]
-                snapshot = Snapshot(float(manifest["floor"]), remainders)
+
         except archive.DamageError as error:
             # A power cut can do this, since checkpoints don't wait for the disk.
             warn(self._folder.comm, f"{error}; starting afresh")
-            return None
+            return []
         report(self._folder.comm, f"resuming from the checkpoint in {self._folder.path}")
-        return snapshot
+        return list(map(Guess, remainders))
 
-    def record(self, snapshot: Snapshot) -> None:
+    def record(self, guesses: list[Guess]) -> None:
         """Replace the checkpoint atomically. A full disk is no reason to stop, so it only warns."""
-        first = snapshot.remainders[0]
+        first = guesses[0].remainder
         try:
             with archive.writing(self._folder, CHECKPOINT, durable=False) as writer:
                 writer.manifest |= {
                     "fingerprint": self._fingerprint,
-                    "floor": snapshot.floor,
                     "discretization": writer.discretization(first.nodes, first.grid),
                     "remainders": [
-                        writer.series(f"remainder{number}", remainder)
-                        for number, remainder in enumerate(snapshot.remainders)
+                        writer.series(f"remainder{number}", guess.remainder)
+                        for number, guess in enumerate(guesses)
                     ],
                 }
         except FolderError as error:

@@ -109,9 +109,9 @@ class TimeGrid:
             cuts += [ends[0] / 9, ends[0] / 3]
         return TimeGrid(tuple(sorted(map(float, [*self.edges, *cuts]))), self.degree)
 
-    def extended(self) -> "TimeGrid":
-        """The grid with twice the horizon."""
-        return TimeGrid((*self.edges, 2 * self.horizon), self.degree)
+    def extended(self, factor: float) -> "TimeGrid":
+        """The grid with one more interval, and a horizon so many times as long."""
+        return TimeGrid((*self.edges, factor * self.horizon), self.degree)
 
     def _find(self, ages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The interval of each age, and its place there from 0 to 1; 2 beyond the horizon."""

@@ -98,7 +98,8 @@ class FreeEnd(Unknowns):
         with np.errstate(invalid="ignore"):
             sums = [rule.weights @ density, rule.weights @ (w * deviation), rule.errors[2]]
         F, excess, error = total(self.comm, np.array(sums))
-        error += abs(F - self._F - slope * (excess - self._excess))
+        with np.errstate(invalid="ignore"):
+            error += abs(F - self._F - slope * (excess - self._excess))
         figures = self._figures | {"slope": float(slope)}
         return Ending(self._F, float(np.fmin(error, self._F)), self._profile(1.0), figures)
 

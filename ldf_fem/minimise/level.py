@@ -1,21 +1,34 @@
 """One question on one discretisation, and the branches found there."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ldf_fem.action.action import Action
 from ldf_fem.mesh.adaptivity import fitted_field
 from ldf_fem.mesh.reference import just_inside
-from ldf_fem.minimise.newton import Descent, Watcher, minimise
+from ldf_fem.minimise.newton import UNRESOLVED, Descent, Watcher, minimise
+from ldf_fem.minimise.pacing import former_ages
 from ldf_fem.minimise.question import Question
 from ldf_fem.minimise.unknowns import Ending
 from ldf_fem.parallel import shared_failure, total
+from ldf_fem.physics.models import Model
 from ldf_fem.results.history import History
-from ldf_fem.results.series import Series
+from ldf_fem.results.series import Guess, Series
 
 _FIXED_TOLERANCE = {1: 1e-10, 2: 1e-7, 3: 1e-4}  # for a discretisation given without one
+_MOST_ANCHORINGS = 12
+_LEAST_FLOOR = 1e-6
+
+
+class Start(NamedTuple):
+    """A vector of the unknowns, the momentum expected to go with it, and the floor under σ."""
+
+    x: np.ndarray
+    psi: np.ndarray
+    floor: float
 
 
 @dataclass
@@ -27,7 +40,6 @@ class Branch:
         price: That price.
         slices, final, psi: As `Action` has them.
         running: [slice] the Lₖ.
-        remainder: A start for any other level.
         curvature: The lowest eigenvalue of the preconditioned Hessian, once it is known.
     """
 
@@ -39,7 +51,7 @@ class Branch:
     final: np.ndarray
     psi: np.ndarray
     running: np.ndarray
-    remainder: Series
+    guess: Guess
     curvature: float | None = None
 
 
@@ -55,12 +67,15 @@ class Level:
     """
 
     last_correction: np.ndarray | float = 0.0
+    _floor = 0.0  # that of the last descent
 
     def __init__(self, action: Action, question: Question, tolerance: float | None) -> None:
         self.action, self.question = action, question
         self._given, self.comm = tolerance, action.layout.world
         self.tolerance = tolerance or _FIXED_TOLERANCE[action.state.nodes.mesh.dimension]
         self.accuracy = min(1e-3 * tolerance, 1e-6) if tolerance else 1e-10
+        # Only a finer grid can help a guarded descent, and a convex action is bounded below.
+        self.is_guarded = tolerance is not None and not action.state.model.is_convex
         self.unknowns = question.unknowns(action, max(0.04 * self.tolerance, 1e-13))
 
     def asking(self, question: Question) -> "Level":
@@ -69,37 +84,67 @@ class Level:
         level.last_correction = self.last_correction
         return level
 
-    def start(self, remainder: Series | None) -> np.ndarray:
-        """The vector for a remainder from any level; with none, the reversed relaxation."""
+    def start(self, guess: Guess | None) -> Start:
+        """Where to start, given a guess from any level; with none, the reversed relaxation."""
         action = self.action
-        rows = np.zeros((action.shape[0] + 1, action.shape[1]))
-        if remainder is not None:
-            weights = remainder.grid.history_at(np.append(0, action.grid.ages[action.mine]))
+        rows, psi = np.zeros((action.shape[0] + 1, action.shape[1])), np.zeros(action.shape)
+        if guess is not None:
+            grid, ages = guess.remainder.grid, former_ages(guess, action.grid)[action.mine]
+            weights = grid.history_at(np.append(0, ages))
             weights[1:, 0] = 0  # the first row is a potential, not part of the history
-            rows = remainder.sample(weights, action.state)
-        return self.unknowns.from_remainder(rows[1:], rows[0])
+            rows = guess.remainder.sample(weights, action.state)
+            if guess.psi:
+                psi = guess.psi.sample(np.pad(grid.slices_at(ages), [(0, 0), (1, 0)]), action.state)
+        return Start(
+            self.unknowns.from_remainder(rows[1:], rows[0]),
+            psi,
+            (guess and guess.floor) or _first_floor(action.state.model),
+        )
 
-    def remainder(self, x: np.ndarray) -> Series:
-        slices, final = self.unknowns.remainder(x)
-        return Series.collect(self.action.state, self.action.grid, final, slices)
+    def guess(self, x: np.ndarray) -> Guess:
+        """The guess for the history last evaluated, which is `x`."""
+        action, (slices, potential) = self.action, self.unknowns.remainder(x)
+        parts = (potential, slices), (0 * potential, action.psi)
+        remainder, psi = (Series.collect(action.state, action.grid, *part) for part in parts)
+        return Guess(remainder, psi, self._floor)
 
     def descend(
-        self,
-        start: np.ndarray,
-        accuracy: float = 0,
-        least_steps: int = 0,
-        watch: Watcher | None = None,
+        self, start: Start, accuracy: float = 0, least_steps: int = 0, watch: Watcher | None = None
     ) -> Descent:
-        """Minimise from a vector, by default to this level's own accuracy."""
-        return minimise(self.unknowns, start, accuracy or self.accuracy, least_steps, watch)
+        """Minimise, by default to this level's own accuracy.
+
+        Where the floor under σ acts, it is anchored anew at each result until it costs nothing.
+        If it costs much, or for long, it is hiding a bottleneck that the history needs, and sinks.
+        """
+        action, accuracy = self.action, max(accuracy or self.accuracy, self.unknowns.rounding)
+        (x, psi, floor), price, newton, krylov = start, np.inf, 0, 0
+        for _ in range(_MOST_ANCHORINGS):
+            action.anchor(floor, psi, self.unknowns.relaxation(x))
+            self._floor = floor
+            descent = minimise(self.unknowns, x, accuracy, least_steps, watch, self.is_guarded)
+            newton, krylov = newton + descent.newton_iterations, krylov + descent.krylov_iterations
+            before, price = price, self.comm.allreduce(action.weights @ action.floor_price())
+            if (
+                descent.failure == UNRESOLVED
+                and price > 0.02 * descent.value
+                and floor > _LEAST_FLOOR
+            ):
+                floor, price = floor / 8, np.inf
+                continue
+            if descent.failure or not price > 10 * accuracy * self.unknowns.scale:
+                break
+            x, psi, least_steps = descent.x, action.psi, 0
+            floor /= 4 if price > before / 4 else 1
+        return replace(descent, newton_iterations=newton, krylov_iterations=krylov)
 
     def settle(self, descent: Descent) -> Branch:
         """Record the descent that has just ended."""
         action = self.action
-        running, price = np.zeros((2, action.grid.slices))
-        running[action.mine], price[action.mine] = action.running, action.floor_price()
-        running, price = total(self.comm, np.array([running + price, price]))
-        paid = float(action.grid.weights @ price)
+        sums, price = np.zeros((4, action.grid.slices)), action.floor_price()
+        sums[:, action.mine] = action.running + price, price, *action.energies()
+        running, price, kinetic, hamiltonian = total(self.comm, sums)
+        paid, last = float(action.grid.weights @ price), slice(-action.grid.degree, None)
+        haste = abs(float(np.average(hamiltonian[last], weights=action.grid.weights[last])))
         return Branch(
             float(descent.value + paid),
             paid,
@@ -108,7 +153,7 @@ class Level:
             *self.unknowns.history(descent.x),
             action.psi.copy(),
             running,
-            self.remainder(descent.x),
+            replace(self.guess(descent.x), idling=kinetic - hamiltonian, haste=haste),
         )
 
     def history(self, branch: Branch) -> History:
@@ -129,3 +174,10 @@ class Level:
             functools.cache(lambda: fitted_field(nodes.mesh, nodes.degree, profile)),
             branch.ending.amplitudes,
         )
+
+
+def _first_floor(model: Model) -> float:
+    """High where σ is concave, for then no floor can make the action fall far."""
+    if np.isinf(model.range).all():  # σ never vanishes
+        return _LEAST_FLOOR
+    return 0.2 if model.has_concave_mobility else 0.02

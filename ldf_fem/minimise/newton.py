@@ -7,12 +7,15 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ldf_fem.algebra.linear import OPTIONS_PREFIX, Shell, petsc_settings, reason_name
+from ldf_fem.algebra.linear import OPTIONS_PREFIX, Shell, calling_back, petsc_settings, reason_name
 from ldf_fem.minimise.unknowns import Unknowns
 
 type Watcher = Callable[[np.ndarray], bool]
 
-RAN_AWAY = "the history outran its mesh"
+UNRESOLVED = "the history outran its grid"
+# The roughness, as a part of the action, that is always allowed; and that which never is.
+_SMOOTH, _HOPELESS = 0.03, 0.5
+_GROWTH = 3  # by which a descent may raise the roughness; no step may go as far again
 _MOST_STEPS = 60
 _MOST_KRYLOV_STEPS = 300
 
@@ -42,16 +45,23 @@ class Descent:
 
 
 def minimise(
-    unknowns: Unknowns, start: np.ndarray, accuracy: float, least_steps: int, watch: Watcher | None
+    unknowns: Unknowns,
+    start: np.ndarray,
+    accuracy: float,
+    least_steps: int,
+    watch: Watcher | None,
+    is_guarded: bool,
 ) -> Descent:
     """Descend from `start` until the relative decrement is below `accuracy`. Collective.
 
     Args:
         watch: Called with each iterate; it ends the descent by returning True.
+        is_guarded: Keep to histories that the grid resolves. Their action is near the true one,
+            which is positive, so the descent can't run away; at the edge it stops as `UNRESOLVED`.
     """
     noise, comm = unknowns.rounding, unknowns.comm
     enough = unknowns.scale * max(accuracy, noise)
-    run = _Run(unknowns, enough, least_steps, watch)
+    run = _Run(unknowns, enough, least_steps, watch, is_guarded)
     x = PETSc.Vec().createWithArray(start.copy(), comm=comm)
     tao = PETSc.TAO().create(comm)
     tao.setOptionsPrefix(OPTIONS_PREFIX)
@@ -70,7 +80,8 @@ def minimise(
         ksp.setNormType(PETSc.KSP.NormType.NATURAL)
         ksp.getPC().setType("python")
         ksp.getPC().setPythonContext(Shell(run.precondition))
-    tao.solve(x)
+    with calling_back():
+        tao.solve(x)
 
     value = run.move_to(x.array_r)
     reached = np.isfinite(value) and run.decrement <= enough
@@ -85,13 +96,18 @@ class _Run:
     """TAO's callbacks. They remember the last point, which TAO asks about more than once."""
 
     def __init__(
-        self, unknowns: Unknowns, enough: float, least_steps: int, watch: Watcher | None
+        self,
+        unknowns: Unknowns,
+        enough: float,
+        least_steps: int,
+        watch: Watcher | None,
+        is_guarded: bool,
     ) -> None:
         self._unknowns, self._scale, self._enough = unknowns, unknowns.scale, enough
-        self._least_steps, self._watch = least_steps, watch
+        self._least_steps, self._watch, self._is_guarded = least_steps, watch, is_guarded
         self._x: np.ndarray | None = None
         self._accepted: np.ndarray | None = None
-        self.products = 0
+        self.products, self._roughness, self._allowed = 0, 0.0, np.inf
         self.failure: str | None = None
         self._value = self.decrement = np.inf
         self._preconditioned: tuple[np.ndarray, np.ndarray] | None = None
@@ -100,12 +116,16 @@ class _Run:
         if self._x is None or not self._same(x, self._x):
             self._x, self._preconditioned = x.copy(), None
             self._value = self._unknowns.value(self._x)
+            if self._is_guarded and np.isfinite(self._value):
+                size = max(self._value, 1e-3 * self._scale)
+                self._roughness = self._unknowns.action.unresolved() / size
         return self._value
 
     def value(self, _: PETSc.TAO, x: PETSc.Vec) -> float:
         # TAO raises on NaN, but backs away from a huge value.
         value = self.move_to(x.array_r)
-        return value / self._scale if np.isfinite(value) else 1e100
+        is_trusted = self._x is self._accepted or self._roughness < _GROWTH * self._allowed
+        return value / self._scale if np.isfinite(value) and is_trusted else 1e100
 
     def gradient(self, _: PETSc.TAO, x: PETSc.Vec, out: PETSc.Vec) -> None:
         is_finite = np.isfinite(self.move_to(x.array_r))
@@ -131,9 +151,10 @@ class _Run:
         x = tao.getSolution().array_r
         if not self._same(x, self._x):
             return  # a rejected step
-        if not -0.02 * self._scale < self._value < np.inf:
-            # The true action is positive; a history too steep for its mesh can fall for ever.
-            self.failure, self.decrement = RAN_AWAY, np.inf
+        if self._allowed == np.inf:
+            self._allowed = np.clip(_GROWTH * self._roughness, _SMOOTH, _HOPELESS)
+        if self._roughness > self._allowed or not -0.02 * self._scale < self._value < np.inf:
+            self.failure, self.decrement = UNRESOLVED, np.inf
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.DIVERGED_USER)
             return
         gradient = tao.getGradient()[0].array_r.copy()

@@ -4,43 +4,49 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ldf_fem.minimise.level import Branch, Level
-from ldf_fem.minimise.newton import Descent, Watcher
+from ldf_fem.minimise.level import Branch, Level, Start
+from ldf_fem.minimise.newton import Watcher
 from ldf_fem.minimise.stability import SOFT, lowest_curvature
-from ldf_fem.progress import report, warn
+from ldf_fem.progress import report
 from ldf_fem.theory.spectrum import slow_patterns
 
 MOST_MINIMA = 8
 FLAT = 1e-5  # an eigenvalue this small has no sign that we could trust
 _SAME = 5e-3  # histories this close, relatively, are one
-_SHARP = 1e-11  # the optimiser's accuracy, for telling close minima apart
+_SHARP = 1e-9  # the optimiser's accuracy, for telling close minima apart
 _MOST_VISITS = 24
+import os
+
+DEBUG = os.environ.get("DBG")
 
 
 def distinct(level: Level, histories: list[Branch]) -> list[Branch]:
-    """The lowest few of the histories, ascending, each just once. Collective."""
+    """The lowest few of the histories, each just once; ascending, the unfinished last. Collective."""
     kept: list[Branch] = []
-    for history in sorted(histories, key=lambda history: history.phi):
+    for history in sorted(histories, key=lambda h: (bool(h.descent.failure), h.phi)):
         if not any(_is_near(level, history.slices, other, _SAME) for other in kept):
             kept.append(history)
     return kept[:MOST_MINIMA]
 
 
-def explore(level: Level, known: list[Branch], *, thorough: bool, search: bool) -> list[Branch]:
+def explore(level: Level, known: list[Branch], thorough: bool, search: bool) -> list[Branch]:
     """The local minima that can be reached from stationary histories. Collective.
 
-    Every one returned has its `curvature`. A saddle is returned only if no way down was found.
+    Every one returned has its `curvature`, or else is a descent that has yet to finish, perhaps on
+    a finer level. A saddle is returned only if no way down was found.
 
     Args:
         thorough: Whether a saddle is possible at all.
         search: Also descend from starts that are far from each minimum.
     """
-    pending, seen = list(known), list(known)
+    unfinished = [branch for branch in known if branch.descent.failure]
+    seen = [branch for branch in known if not branch.descent.failure]
+    pending = list(seen)
     minima: list[Branch] = []
     saddles: list[Branch] = []
     while pending and len(minima) + len(saddles) < _MOST_VISITS:
         history = pending.pop(int(np.argmin([waiting.phi for waiting in pending])))
-        curvature, direction = lowest_curvature(level, history.descent.x, thorough)
+        curvature, direction = lowest_curvature(level, history, thorough)
         history.curvature = curvature
         is_minimum = curvature > -FLAT
         (minima if is_minimum else saddles).append(history)
@@ -51,20 +57,30 @@ def explore(level: Level, known: list[Branch], *, thorough: bool, search: bool) 
             starts = _far_from(level, history, direction, len(seen) > 1 or curvature < SOFT)
         else:
             continue
-        has_landed = False
         for start in starts:
-            descent = level.descend(start, accuracy=_SHARP, watch=_capture(level, seen))
-            has_landed |= not descent.failure or _capture(level, seen)(descent.x)
-            if found := _new_stationary(level, descent, seen):
+            is_captured = _capture(level, seen)
+            descent = level.descend(start, accuracy=_SHARP, watch=is_captured)
+            if is_captured(descent.x):
+                continue
+            found = level.settle(descent)
+            print(
+                "     search",
+                found.phi,
+                descent.failure,
+                descent.newton_iterations,
+                descent.krylov_iterations,
+                descent.decrement,
+            ) if DEBUG else 0
+            if descent.failure:
+                unfinished.append(found)
+            elif not any(_is_near(level, found.slices, known, _SAME) for known in seen):
                 report(level.comm, f"  another stationary history: φ = {found.phi:.8g}")
                 pending.append(found)
                 seen.append(found)
-        if is_minimum and not has_landed:
-            warn(level.comm, "every descent of the search failed, so a lower minimum may exist")
-    lowest = min(seen, key=lambda history: history.phi).phi + 1e-9 * level.unknowns.scale
-    if not any(minimum.phi <= lowest for minimum in minima):
+    lowest = min((history.phi for history in seen), default=0) + 1e-9 * level.unknowns.scale
+    if seen and not any(minimum.phi <= lowest for minimum in minima):
         minima += [min(saddles + pending, key=lambda history: history.phi)]
-    return distinct(level, minima)
+    return distinct(level, minima + unfinished)
 
 
 def _capture(level: Level, seen: list[Branch]) -> Watcher:
@@ -79,21 +95,7 @@ def _capture(level: Level, seen: list[Branch]) -> Watcher:
     return is_captured
 
 
-def _new_stationary(level: Level, descent: Descent, seen: list[Branch]) -> Branch | None:
-    """The history at which a descent has just ended, unless it is known or is none."""
-    # One that stalls near a stationary point below all the others must not be forgotten.
-    is_lowest = (
-        descent.value < min(known.phi - known.price for known in seen) - 10 * descent.decrement
-    )
-    if descent.failure and not (is_lowest and descent.decrement < 1e-3 * level.unknowns.scale):
-        return None
-    found = level.settle(descent)
-    return None if any(_is_near(level, found.slices, known, _SAME) for known in seen) else found
-
-
-def _along(
-    level: Level, history: Branch, direction: np.ndarray, size: float
-) -> Iterator[np.ndarray]:
+def _along(level: Level, history: Branch, direction: np.ndarray, size: float) -> Iterator[Start]:
     """Starts on both sides of a history, at a fraction `size` of its largest deviation."""
     slices, final = level.unknowns.split(direction)
     size *= _peak(level, history.slices)
@@ -103,9 +105,7 @@ def _along(
         yield _displaced(level, history, sign * factor * slices, sign * factor * final)
 
 
-def _far_from(
-    level: Level, history: Branch, softest: np.ndarray, widely: bool
-) -> Iterator[np.ndarray]:
+def _far_from(level: Level, history: Branch, softest: np.ndarray, widely: bool) -> Iterator[Start]:
     """Starts that break whatever symmetry there is: a slow mode swells and fades at mid-time."""
     yield from _along(level, history, softest, 0.7)
     state, ages = level.action.state, level.action.grid.ages[level.action.mine]
@@ -117,9 +117,7 @@ def _far_from(
             yield _displaced(level, history, sign * shift, 0 * pattern)
 
 
-def _displaced(
-    level: Level, history: Branch, shift: np.ndarray, final_shift: np.ndarray
-) -> np.ndarray:
+def _displaced(level: Level, history: Branch, shift: np.ndarray, final_shift: np.ndarray) -> Start:
     """The vector of a history that is shifted, less so where it would leave the range."""
     state = level.action.state
     rho = state.assembler.restrict(state.nodal) + history.slices
@@ -127,7 +125,11 @@ def _displaced(
     room = 0.7 * np.maximum(np.where(shift > 0, high - rho, rho - low), 1e-300)
     slices, final = level.unknowns.remainder(history.descent.x)
     shift = shift / (1 + np.minimum(np.abs(shift), 1e6 * room) / room)
-    return level.unknowns.from_remainder(slices + shift, final + final_shift)
+    return Start(
+        level.unknowns.from_remainder(slices + shift, final + final_shift),
+        history.psi,
+        history.guess.floor,
+    )
 
 
 def _peak(level: Level, values: np.ndarray) -> float:
@@ -135,8 +137,12 @@ def _peak(level: Level, values: np.ndarray) -> float:
 
 
 def _is_near(level: Level, slices: np.ndarray, other: Branch, near: float) -> bool:
+    # Branches part at once. Long before the end, they differ only in how they dawdle.
+    action = level.action
+    weights = action.weights * np.exp(-action.state.slowest_rate * action.grid.ages[action.mine])
+
     def squared_norm(rows: np.ndarray) -> float:
         products = (rows * level.action.mass_times(rows)).sum(axis=1)
-        return level.comm.allreduce(float(level.action.weights @ products))
+        return level.comm.allreduce(float(weights @ products))
 
     return squared_norm(slices - other.slices) <= near**2 * squared_norm(other.slices)

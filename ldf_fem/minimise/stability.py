@@ -3,14 +3,14 @@
 import numpy as np
 from slepc4py import SLEPc
 
-from ldf_fem.algebra.linear import OPTIONS_PREFIX, Shell
-from ldf_fem.minimise.level import Level
+from ldf_fem.algebra.linear import OPTIONS_PREFIX, Shell, calling_back
+from ldf_fem.minimise.level import Branch, Level
 
 SOFT = 0.15  # near equilibrium the spectrum starts at about ½
 
 
-def lowest_curvature(level: Level, x: np.ndarray, thorough: bool) -> tuple[float, np.ndarray]:
-    """The lowest eigenvalue of P⁻¹H at `x`, and its eigenvector. Collective.
+def lowest_curvature(level: Level, branch: Branch, thorough: bool) -> tuple[float, np.ndarray]:
+    """The lowest eigenvalue of P⁻¹H at a branch, and its eigenvector. Collective.
 
     It has the sign of the Hessian's own, but no units, and doesn't shrink with the mesh.
 
@@ -18,7 +18,9 @@ def lowest_curvature(level: Level, x: np.ndarray, thorough: bool) -> tuple[float
         thorough: Whether a negative eigenvalue is possible, and must not be missed.
     """
     unknowns = level.unknowns
-    unknowns.value(x)
+    # A high floor would soften the Hessian.
+    level.action.anchor(branch.guess.floor / 10, branch.psi, 0 * branch.slices)
+    unknowns.value(branch.descent.x)
     unknowns.gradient()
     level.action.linearise()
     # White noise in space and time shares no symmetry with the problem, and favours slow modes.
@@ -60,7 +62,8 @@ def _ritz_pair(
         eps.setInitialSpace(vector)
         eps.setTolerances(allowed, 4)
         eps.setFromOptions()
-        eps.solve()
+        with calling_back():
+            eps.solve()
         if eps.getConverged():
             break
     value = eps.getEigenpair(0, vector).real if eps.getConverged() else np.nan

@@ -85,6 +85,10 @@ class Unknowns(ABC):
         """The remainder of a vector, and that potential."""
         return self.split(x)
 
+    def relaxation(self, x: np.ndarray) -> np.ndarray:
+        """The rest of the history: the relaxation of its final profile, run backwards."""
+        return self.history(x)[0] - self.remainder(x)[0]
+
     @abstractmethod
     def as_gradient(self, slopes: np.ndarray) -> np.ndarray:
         """Slopes with respect to the slices, as slopes with respect to the vector."""

@@ -82,8 +82,12 @@ class Model:
         return (
             not self.has_field
             and Survey(self.D, "rho", *self.range).is_constant()
-            and Survey(self.sigma, "rho", *self.range).is_concave()
+            and self.has_concave_mobility
         )
+
+    @cached_property
+    def has_concave_mobility(self) -> bool:
+        return Survey(self.sigma, "rho", *self.range).is_concave()
 
     def diffusivity(self, rho: np.ndarray) -> np.ndarray:
         """D at each density."""

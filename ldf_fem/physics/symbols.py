@@ -22,7 +22,7 @@ class Symbols:
         V: The abstract function space.
         rule, dx: The one quadrature and measure of all forms, so that they agree on what is steady.
         E: The field.
-        floor: The least σ that the problem for ψ sees, as a fraction of σ(ρ̄).
+        floor: The least σ that the problem for ψ sees, as a fraction of a typical one.
         numbers: Each Constant, with its value.
     """
 

@@ -75,8 +75,8 @@ class ProfileQuestion(Question):
 
     terms: tuple[tuple[float, Target], ...]
     basis: Basis | None = None
-    _rules: dict[SimplexMesh, tuple[float, Rule]] = field(default_factory=dict)
-    _integrals: weakref.WeakKeyDictionary[SteadyState, Integrals] = field(
+    _rules: dict[tuple[SimplexMesh, float], tuple[float, Rule]] = field(default_factory=dict)
+    _integrals: weakref.WeakKeyDictionary[SteadyState, tuple[float, Integrals]] = field(
         default_factory=weakref.WeakKeyDictionary, init=False
     )
 
@@ -117,9 +117,10 @@ class ProfileQuestion(Question):
 
     def unknowns(self, action: Action, tolerance: float) -> Unknowns:
         shape = self.shape(action.equilibrium)
-        if action.state not in self._integrals:
-            self._integrals[action.state] = self._integrate(action.equilibrium, shape, tolerance)
-        parts = (action, shape, self._integrals[action.state])
+        if self._integrals.get(action.state, (np.inf,))[0] > tolerance:
+            integrals = self._integrate(action.equilibrium, shape, tolerance)
+            self._integrals[action.state] = tolerance, integrals
+        parts = (action, shape, self._integrals[action.state][1])
         if self.basis is None:
             return WholeHistory(*parts)
         return Amplitudes(*parts).restrict_to(self.basis.on(action.state), tolerance)
@@ -129,12 +130,12 @@ class ProfileQuestion(Question):
     ) -> Integrals:
         """A mesh's last rule serves again for this question and for milder ones along its line."""
         mesh, strength = equilibrium.state.nodes.mesh, sum(c for c, _ in self.terms)
-        served, rule = self._rules.get(mesh, (-1.0, None))
+        served, rule = self._rules.get((mesh, tolerance), (-1.0, None))
         if strength <= served:
             return equilibrium.integrate(shape, tolerance, rule)
         integrals = equilibrium.integrate(shape, tolerance)
         self._rules.clear()
-        self._rules[mesh] = strength, integrals.rule
+        self._rules[mesh, tolerance] = strength, integrals.rule
         return integrals
 
 

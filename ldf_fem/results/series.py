@@ -64,12 +64,23 @@ class Series:
         return np.ascontiguousarray((interpolator[:, needed] @ sums.T).T)
 
 
-@dataclass(frozen=True)
-class Snapshot:
-    """All that a solve needs to go on: each branch's remainder, which knows its mesh and times."""
+@dataclass(frozen=True, eq=False)
+class Guess:
+    """A history from one level, as a start for any other level or question.
 
-    floor: float
-    remainders: list[Series]
+    Attributes:
+        remainder: The history less the relaxation of its final profile, which holds all that is
+            rough in it. Its first row is the potential that decides that profile, if it is free.
+        psi, floor: Its momentum, and the floor under σ that suited it, if those are known.
+        idling: [slice] what it would cost a unit of time to stand still there, if that is known.
+        haste: The Hamiltonian, by which the history moves faster than it would with time to spare.
+    """
+
+    remainder: Series
+    psi: Series | None = None
+    floor: float = 0.0
+    idling: np.ndarray | None = None
+    haste: float = 0.0
 
 
 def _by_owner(numbers: np.ndarray, count: int, comm: MPI.Comm) -> list[np.ndarray]:

@@ -33,6 +33,8 @@ class Summary:
         observable_mean: An observable's value in the steady state.
         observable_value: The value that it was given.
         slope: dI/da at that value.
+        search: How the search for other minima went: "done"; "needless", where theory rules them
+            out; "off"; or "unfinished", so that a lower one may exist.
     """
 
     phi: float
@@ -53,6 +55,7 @@ class Summary:
     observable_mean: float | None = None
     observable_value: float | None = None
     slope: float | None = None
+    search: str | None = None
 
 
 @dataclass(frozen=True)

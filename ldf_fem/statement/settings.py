@@ -7,7 +7,7 @@ from ldf_fem.errors import InputError
 
 DEFAULT_TOLERANCE = 1e-4
 MAX_UNKNOWNS = 2_000_000
-BUDGETS = ("max_unknowns", "max_memory", "time_ranks")  # settings that do not decide φ
+BUDGETS = ("max_unknowns", "max_memory", "time_ranks", "max_seconds")  # these don't decide φ
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +44,7 @@ class Settings:
     max_unknowns: int = MAX_UNKNOWNS
     max_memory: float | None = None
     time_ranks: int | None = None
+    max_seconds: float | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.discretization, Discretization | None):
@@ -56,5 +57,6 @@ class Settings:
             raise InputError(f"search must be true or false, not {self.search!r}")
         positive("max_unknowns", self.max_unknowns)
         whole_number("time_ranks", self.time_ranks)
-        if self.max_memory is not None:
-            positive("max_memory", self.max_memory)
+        for name in ("max_memory", "max_seconds"):
+            if getattr(self, name) is not None:
+                positive(name, getattr(self, name))

@@ -44,9 +44,10 @@ def time_ranks(request):
 )
 def test_taylor_remainders_fall_at_the_orders_of_exact_derivatives(target, modes, time_ranks):
     level = level_for(target, modes, time_ranks)
-    action, x = level.unknowns, level.start(None)
+    action, start = level.unknowns, level.start(None)
+    x = start.x
     if isinstance(target, ldf.Observable):  # whose Hessian is exact only at the minimum
-        x = level.descend(x).x
+        x = level.descend(start).x
     u, v = 1e-2 * np.random.default_rng(COMM.rank).standard_normal((2, len(x)))
     value, gradient = action.value(x), action.gradient()
     level.action.linearise()

@@ -21,7 +21,7 @@ LAYERS = [
     "domain quadrature closed_forms",
     "algebra",
     "mesh",
-    "formula checks parallel progress errors stack undocumented",
+    "formula checks deadline parallel progress errors stack undocumented",
 ]
 DEPTH = {part: depth for depth, line in enumerate(LAYERS) for part in line.split()}
 
