@@ -18,6 +18,8 @@ from ldf_fem.physics.steady_state import SteadyState
 from ldf_fem.physics.symbols import symbols_for
 from ldf_fem.theory.local_equilibrium import LocalEquilibrium
 
+LEAST_FLOOR = 1e-6
+
 
 class Action:
     """G as a function of a history's deviation from ρ̄.
@@ -42,7 +44,7 @@ class Action:
 
         self._symbols = symbols = symbols_for(state.model, state.nodes.mesh.dimension, 1, 1)
         self._kernels = kernels(slice_forms, symbols, FIELDS, self.layout.world)
-        self._numbers = symbols.values(floor=1e-9)
+        self._numbers = symbols.values(LEAST_FLOOR)
         self._floor: dict[str, np.ndarray] = {}
 
         # L and its slopes vanish at ρ̄, but their discrete values don't quite. Subtracting them
@@ -72,8 +74,9 @@ class Action:
         Where σ is far less than it might be, a step can't see the wall at σ = 0 until it hits it.
         So the floor is a fraction of σ at rest, or along the `relaxed` slices if that is more.
         """
-        self._numbers = self._symbols.values(floor)
-        self._floor = {"anchor": self._spread(psi), "relaxed": self._spread(relaxed)}
+        self._numbers = self._symbols.values(max(floor, LEAST_FLOOR))
+        fields = {"anchor": psi, "relaxed": relaxed} if floor > LEAST_FLOOR else {}
+        self._floor = {name: self._spread(rows) for name, rows in fields.items()}
         self._final = np.full(self.shape[1] + 1, np.nan)
 
     def evaluate(self, slices: np.ndarray, final: np.ndarray, faint: bool = False) -> float:

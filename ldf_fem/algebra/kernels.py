@@ -12,7 +12,7 @@ import json
 import os
 import shlex
 import subprocess
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -69,19 +69,24 @@ class Kernel(NamedTuple):
     fields: dict[str, list[int]]
     arguments: list[list[int]]
 
-    def __call__(
+    def prepared(
         self, numbers: np.ndarray, places: np.ndarray, fields: Sequence[np.ndarray], out: np.ndarray
-    ) -> None:
-        """Fill `out` with what multiplies each part of the test and trial functions.
+    ) -> Callable[[int, int], None]:
+        """A function that fills `out` with what multiplies each part of the arguments.
+
+        It takes the first cell of `places` and the number of cells. The arrays must outlive it.
 
         Args:
             numbers: The values of the symbols' numbers.
             places: [cell, point, item] the weight, the inverse Jacobian, and the parts of ρ̄.
             fields: Like `out`, contiguous arrays [cell, part and point, slice].
         """
-        pointers = (ctypes.c_void_p * len(fields))(*(field.ctypes.data for field in fields))
-        sizes = (*places.shape[:2], out.shape[2])
-        self.function(*sizes, numbers.ctypes.data, places.ctypes.data, pointers, out.ctypes.data)
+        given, first, result, *inputs = (a.ctypes.data for a in (numbers, places, out, *fields))
+        pointers = (ctypes.c_void_p * len(inputs))(*inputs)
+        sizes, stride = (places.shape[1], out.shape[2]), places.strides[0]
+        return lambda start, cells: self.function(
+            cells, *sizes, given, first + start * stride, pointers, result
+        )
 
 
 @functools.lru_cache(maxsize=128)

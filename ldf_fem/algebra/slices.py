@@ -101,17 +101,23 @@ class SliceAssembler:
         """The kernel's values, for a few cells at a time."""
         total, points = self._places.shape[:2]
         step = min(_VALUES_AT_ONCE // (points * slices + 1), total) + 1
-        tables = {
-            name: np.concatenate(self._tables[parts]) for name, parts in kernel.fields.items()
+        tables = {name: self._table(parts) for name, parts in kernel.fields.items()}
+        values = {
+            name: (np.empty if name in fields else np.zeros)((step, len(table), slices))
+            for name, table in tables.items()
         }
-        values = {name: np.zeros((step, len(table), slices)) for name, table in tables.items()}
         out = np.empty((step, outputs, slices))
+        run = kernel.prepared(numbers, self._places, list(values.values()), out)
         for start in range(0, total, step):
             dofs = self._dofs[cells := slice(start, start + step)]
             for name in tables.keys() & fields.keys():
                 np.matmul(tables[name], fields[name].take(dofs, 0), out=values[name][: len(dofs)])
-            kernel(numbers, self._places[cells], list(values.values()), out)
+            run(start, len(dofs))
             yield cells, out[: len(dofs)]
+
+    def _table(self, parts: list[int]) -> np.ndarray:
+        """[part and point, node] the basis; the parts are always neighbours."""
+        return self._tables[parts[0] : parts[-1] + 1].reshape(-1, self._tables.shape[2])
 
     def _products(self, arguments: tuple[tuple[int, ...], ...]) -> np.ndarray:
         """[entry, part and point] the products of the test and trial functions' parts."""

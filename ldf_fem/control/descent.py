@@ -13,7 +13,7 @@ from ldf_fem.minimise.continuation import follow
 from ldf_fem.minimise.level import Branch, Level
 from ldf_fem.minimise.newton import UNRESOLVED, Watcher
 from ldf_fem.minimise.question import Question, Trajectory
-from ldf_fem.minimise.search import distinct
+from ldf_fem.minimise.search import capture, distinct
 from ldf_fem.progress import report
 from ldf_fem.results.series import Guess
 
@@ -58,7 +58,13 @@ def descend(
     level = stage.level()
     # With several branches, the others would still be on the last plan.
     watch = _watcher(level, record if len(starts) == 1 else None, deadline)
-    found = [_from_start(level, start, trajectory, watch) for start in starts]
+    found: list[Branch] = []
+    for start in starts:
+        is_known = capture(level, [branch for branch in found if not branch.descent.failure])
+        is_stray = start is not None and start.is_stray
+        branch = _from_start(level, start, trajectory, is_known if is_stray else watch)
+        if not (is_stray and is_known(branch.descent.x)):
+            found.append(branch)
     failure, is_fixed = found[0].descent.failure, not stage.hierarchy.settings.tolerance
     if failure and is_fixed and not has_passed(deadline, level.comm):
         report(level.comm, f"  Newton's method stopped ({failure})")

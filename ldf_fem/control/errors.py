@@ -61,15 +61,18 @@ def estimate(stage: Stage, distrust: float, known: Sequence[Errors] = ()) -> lis
     """Each branch's errors. Of those `known`, only the optimiser's can have changed. Collective."""
     earlier = {id(errors.branch): errors.estimates for errors in known}
     errors = [Errors(b, dict(earlier.get(id(b), {})), distrust) for b in stage.branches]
+    # While some branch needs a finer plan, measuring the others' errors would be wasted.
+    strays = [its for its in errors if its.branch.descent.failure]
     for name, source in SOURCES.items():
-        for its in errors:
+        for its in strays or errors:
             if name == "optimiser" or name not in its.estimates:
                 can_tell = source.suits_any_history or not its.branch.descent.failure
                 found = source.estimate(stage, its.branch) if can_tell else 0.0
                 its.estimates[name] = (
                     found if isinstance(found, Estimate) else Estimate(np.array([found]))
                 )
-    return errors
+    vague = unmeasured(stage)
+    return [its if its.estimates else other for its, other in zip(errors, vague, strict=True)]
 
 
 def unmeasured(stage: Stage) -> list[Errors]:
@@ -86,7 +89,7 @@ def refine(stage: Stage, errors: list[Errors], tolerance: float) -> Plan:
     plan = stage.plan
     for name, source in SOURCES.items():
         excesses = []
-        for its in errors:
+        for its in (its for its in errors if name in its.estimates):
             found, allowed = its.estimates[name], _reachable(its, tolerance)
             of_phi = its.distrust * found.phi / (source.share * allowed) * (its.total > allowed)
             of_history = found.history / (_HISTORY * max(tolerance, 1e-6))

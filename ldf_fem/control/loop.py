@@ -139,7 +139,7 @@ class Solver:
         if self._is_confirmed:
             return now
         is_due = self._may_search and (self._softest is None or self._softest < _NEARLY_FLAT)
-        search = is_due and now.stage.branches[0].phi > self._zero
+        search = (is_due and now.stage.branches[0].phi > self._zero) * (1 + (self._softest is None))
         found = explore(now.stage.level(), now.stage.branches, self._may_branch, search)
         stage = replace(now.stage, branches=found)
         if curvatures := [abs(b.curvature) for b in found if b.curvature is not None]:

@@ -26,7 +26,7 @@ def follow(level: Level, trajectory: Trajectory, longest_step: float, watch: Wat
         descent = stage.descend(stage.start(guess), accuracy=_ALONG_THE_WAY)
         newton, krylov = newton + descent.newton_iterations, krylov + descent.krylov_iterations
         if descent.failure == UNRESOLVED and level.is_guarded:
-            guess = stage.guess(descent.x)
+            guess = stage.guess(*(descent.trusted or [descent.x]))
             break
         if descent.failure:
             step /= 2

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ldf_fem.action.action import Action
+from ldf_fem.action.action import LEAST_FLOOR, Action
 from ldf_fem.mesh.adaptivity import fitted_field
 from ldf_fem.mesh.reference import just_inside
 from ldf_fem.minimise.newton import UNRESOLVED, Descent, Watcher, minimise
@@ -20,7 +20,9 @@ from ldf_fem.results.series import Guess, Series
 
 _FIXED_TOLERANCE = {1: 1e-10, 2: 1e-7, 3: 1e-4}  # for a discretisation given without one
 _MOST_ANCHORINGS = 12
-_LEAST_FLOOR = 1e-6
+import os
+
+DEBUG = os.environ.get("DBG")
 
 
 class Start(NamedTuple):
@@ -101,10 +103,10 @@ class Level:
             (guess and guess.floor) or _first_floor(action.state.model),
         )
 
-    def guess(self, x: np.ndarray) -> Guess:
-        """The guess for the history last evaluated, which is `x`."""
+    def guess(self, x: np.ndarray, psi: np.ndarray | None = None) -> Guess:
+        """The guess for a vector, with its ψ unless that was the last evaluated."""
         action, (slices, potential) = self.action, self.unknowns.remainder(x)
-        parts = (potential, slices), (0 * potential, action.psi)
+        parts = (potential, slices), (0 * potential, action.psi if psi is None else psi)
         remainder, psi = (Series.collect(action.state, action.grid, *part) for part in parts)
         return Guess(remainder, psi, self._floor)
 
@@ -123,11 +125,21 @@ class Level:
             self._floor = floor
             descent = minimise(self.unknowns, x, accuracy, least_steps, watch, self.is_guarded)
             newton, krylov = newton + descent.newton_iterations, krylov + descent.krylov_iterations
+            if DEBUG:
+                print(
+                    "      ",
+                    action.shape,
+                    f"{descent.value:.7g} {floor:.1g} {action.weights @ action.floor_price():.1e} T={action.grid.horizon:.3g}",
+                    descent.failure,
+                    descent.newton_iterations,
+                    descent.krylov_iterations,
+                    f"{action.unresolved():.1e}",
+                )
             before, price = price, self.comm.allreduce(action.weights @ action.floor_price())
             if (
                 descent.failure == UNRESOLVED
                 and price > 0.02 * descent.value
-                and floor > _LEAST_FLOOR
+                and floor > LEAST_FLOOR
             ):
                 floor, price = floor / 8, np.inf
                 continue
@@ -153,7 +165,12 @@ class Level:
             *self.unknowns.history(descent.x),
             action.psi.copy(),
             running,
-            replace(self.guess(descent.x), idling=kinetic - hamiltonian, haste=haste),
+            replace(
+                self.guess(*(descent.trusted or [descent.x])),
+                idling=kinetic - hamiltonian,
+                haste=haste,
+                is_stray=bool(descent.failure),
+            ),
         )
 
     def history(self, branch: Branch) -> History:
@@ -179,5 +196,5 @@ class Level:
 def _first_floor(model: Model) -> float:
     """High where σ is concave, for then no floor can make the action fall far."""
     if np.isinf(model.range).all():  # σ never vanishes
-        return _LEAST_FLOOR
+        return LEAST_FLOOR
     return 0.2 if model.has_concave_mobility else 0.02

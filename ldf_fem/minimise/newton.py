@@ -13,9 +13,9 @@ from ldf_fem.minimise.unknowns import Unknowns
 type Watcher = Callable[[np.ndarray], bool]
 
 UNRESOLVED = "the history outran its grid"
-# The roughness, as a part of the action, that is always allowed; and that which never is.
-_SMOOTH, _HOPELESS = 0.03, 0.5
-_GROWTH = 3  # by which a descent may raise the roughness; no step may go as far again
+# The roughness, as a part of the action, that can be trusted; and at which a descent stops.
+_SMOOTH, _ROUGH = 0.02, 0.25
+_GROWTH = 1.6  # a rough start may exceed its least roughness by this; no step goes as far again
 _MOST_STEPS = 60
 _MOST_KRYLOV_STEPS = 300
 
@@ -34,6 +34,7 @@ class Descent:
     Attributes:
         decrement: ½ g·P⁻¹g, which is about how much lower the minimum is.
         failure: Why it stopped short, if it did.
+        trusted: If it outran its grid, the last vector before that, with its ψ.
     """
 
     x: np.ndarray
@@ -42,6 +43,7 @@ class Descent:
     failure: str | None
     newton_iterations: int
     krylov_iterations: int
+    trusted: tuple[np.ndarray, np.ndarray] | None = None
 
 
 def minimise(
@@ -86,10 +88,11 @@ def minimise(
     value = run.move_to(x.array_r)
     reached = np.isfinite(value) and run.decrement <= enough
     failure = None if reached else run.failure or reason_name(PETSc.TAO, tao.getConvergedReason())
+    trusted = run.trusted if failure == UNRESOLVED else None
     steps = tao.getIterationNumber(), run.products
     for petsc_object in (tao, hessian):
         petsc_object.destroy()
-    return Descent(x.array.copy(), value, run.decrement, failure, *steps)
+    return Descent(x.array.copy(), value, run.decrement, failure, *steps, trusted)
 
 
 class _Run:
@@ -107,10 +110,15 @@ class _Run:
         self._least_steps, self._watch, self._is_guarded = least_steps, watch, is_guarded
         self._x: np.ndarray | None = None
         self._accepted: np.ndarray | None = None
-        self.products, self._roughness, self._allowed = 0, 0.0, np.inf
+        self.products, self._roughness, self._least = 0, 0.0, np.inf
+        self.trusted: tuple[np.ndarray, np.ndarray] | None = None
         self.failure: str | None = None
         self._value = self.decrement = np.inf
         self._preconditioned: tuple[np.ndarray, np.ndarray] | None = None
+
+    @property
+    def _allowed(self) -> float:
+        return max(_GROWTH * self._least, _ROUGH)
 
     def move_to(self, x: np.ndarray) -> float:
         if self._x is None or not self._same(x, self._x):
@@ -151,8 +159,9 @@ class _Run:
         x = tao.getSolution().array_r
         if not self._same(x, self._x):
             return  # a rejected step
-        if self._allowed == np.inf:
-            self._allowed = np.clip(_GROWTH * self._roughness, _SMOOTH, _HOPELESS)
+        self._least = min(self._least, self._roughness)
+        if self._roughness <= max(_GROWTH * self._least, _SMOOTH):
+            self.trusted = x.copy(), self._unknowns.action.psi
         if self._roughness > self._allowed or not -0.02 * self._scale < self._value < np.inf:
             self.failure, self.decrement = UNRESOLVED, np.inf
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.DIVERGED_USER)

@@ -15,9 +15,7 @@ FLAT = 1e-5  # an eigenvalue this small has no sign that we could trust
 _SAME = 5e-3  # histories this close, relatively, are one
 _SHARP = 1e-9  # the optimiser's accuracy, for telling close minima apart
 _MOST_VISITS = 24
-import os
-
-DEBUG = os.environ.get("DBG")
+_FAR = 0.6  # of a history's largest deviation: less finds no other basin, and more is wild
 
 
 def distinct(level: Level, histories: list[Branch]) -> list[Branch]:
@@ -29,7 +27,7 @@ def distinct(level: Level, histories: list[Branch]) -> list[Branch]:
     return kept[:MOST_MINIMA]
 
 
-def explore(level: Level, known: list[Branch], thorough: bool, search: bool) -> list[Branch]:
+def explore(level: Level, known: list[Branch], thorough: bool, search: int) -> list[Branch]:
     """The local minima that can be reached from stationary histories. Collective.
 
     Every one returned has its `curvature`, or else is a descent that has yet to finish, perhaps on
@@ -37,7 +35,7 @@ def explore(level: Level, known: list[Branch], thorough: bool, search: bool) -> 
 
     Args:
         thorough: Whether a saddle is possible at all.
-        search: Also descend from starts that are far from each minimum.
+        search: Also descend from starts far from each minimum: if 1, from a few; if 2, from all.
     """
     unfinished = [branch for branch in known if branch.descent.failure]
     seen = [branch for branch in known if not branch.descent.failure]
@@ -54,23 +52,16 @@ def explore(level: Level, known: list[Branch], thorough: bool, search: bool) -> 
             report(level.comm, f"  φ = {history.phi:.8g} is a saddle: leaving it both ways")
             starts = _along(level, history, direction, 0.1)
         elif search and len(minima) <= MOST_MINIMA // 2:
-            starts = _far_from(level, history, direction, len(seen) > 1 or curvature < SOFT)
+            is_rich = len(seen) > 1 or curvature < SOFT
+            starts = _far_from(level, history, direction, search + (search > 1 and is_rich) - 1)
         else:
             continue
         for start in starts:
-            is_captured = _capture(level, seen)
-            descent = level.descend(start, accuracy=_SHARP, watch=is_captured)
+            is_captured = capture(level, seen)
+            descent = level.descend(start, watch=is_captured)
             if is_captured(descent.x):
                 continue
             found = level.settle(descent)
-            print(
-                "     search",
-                found.phi,
-                descent.failure,
-                descent.newton_iterations,
-                descent.krylov_iterations,
-                descent.decrement,
-            ) if DEBUG else 0
             if descent.failure:
                 unfinished.append(found)
             elif not any(_is_near(level, found.slices, known, _SAME) for known in seen):
@@ -83,13 +74,17 @@ def explore(level: Level, known: list[Branch], thorough: bool, search: bool) -> 
     return distinct(level, minima + unfinished)
 
 
-def _capture(level: Level, seen: list[Branch]) -> Watcher:
+def capture(level: Level, seen: list[Branch]) -> Watcher:
     """Tells whether a vector lies in the basin of a known minimum."""
 
     def is_captured(x: np.ndarray) -> bool:
         slices = level.unknowns.history(x)[0]
         # Where minima merge, their distance shrinks as the root of the curvature.
-        basins = (0.15 * np.sqrt(np.clip(known.curvature or 0, 0, SOFT)) for known in seen)
+        basins = (
+            0.15
+            * np.sqrt(np.clip(SOFT / 9 if known.curvature is None else known.curvature, 0, SOFT))
+            for known in seen
+        )
         return any(_is_near(level, slices, *pair) for pair in zip(seen, basins, strict=True))
 
     return is_captured
@@ -105,14 +100,16 @@ def _along(level: Level, history: Branch, direction: np.ndarray, size: float) ->
         yield _displaced(level, history, sign * factor * slices, sign * factor * final)
 
 
-def _far_from(level: Level, history: Branch, softest: np.ndarray, widely: bool) -> Iterator[Start]:
+def _far_from(level: Level, history: Branch, softest: np.ndarray, breadth: int) -> Iterator[Start]:
     """Starts that break whatever symmetry there is: a slow mode swells and fades at mid-time."""
-    yield from _along(level, history, softest, 0.7)
+    yield from _along(level, history, softest, _FAR)
     state, ages = level.action.state, level.action.grid.ages[level.action.mine]
-    count = state.nodes.mesh.dimension + (4 if widely else 1)
+    count = state.nodes.mesh.dimension + (0, 1, 4)[breadth]
     for rate, pattern in zip(*slow_patterns(state, count), strict=True):
         pulse = 2 * rate * ages * np.exp(1 - 2 * rate * ages)
-        shift = np.outer(pulse, pattern) * _peak(level, history.slices) / _peak(level, pattern)
+        shift = (
+            _FAR * np.outer(pulse, pattern) * _peak(level, history.slices) / _peak(level, pattern)
+        )
         for sign in (1, -1):
             yield _displaced(level, history, sign * shift, 0 * pattern)
 

@@ -74,6 +74,7 @@ class Guess:
         psi, floor: Its momentum, and the floor under σ that suited it, if those are known.
         idling: [slice] what it would cost a unit of time to stand still there, if that is known.
         haste: The Hamiltonian, by which the history moves faster than it would with time to spare.
+        is_stray: Whether its descent stopped short, so that it may yet join another branch.
     """
 
     remainder: Series
@@ -81,6 +82,7 @@ class Guess:
     floor: float = 0.0
     idling: np.ndarray | None = None
     haste: float = 0.0
+    is_stray: bool = False
 
 
 def _by_owner(numbers: np.ndarray, count: int, comm: MPI.Comm) -> list[np.ndarray]:

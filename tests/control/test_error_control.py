@@ -25,7 +25,7 @@ def test_known_values_are_met(name):
 
 @pytest.mark.parametrize("seed", [68, 74, *range(2000, 2014)])
 def test_a_slice_of_the_random_sweep(seed):
-    outcome = sweep.run(seed)
+    outcome = sweep.run("plain", seed)
     assert outcome.converged
     assert outcome.error <= outcome.estimate <= outcome.tolerance
 
