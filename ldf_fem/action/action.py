@@ -1,5 +1,7 @@
 """The action beyond local equilibrium, G = Σₖ wₖ Lₖ, with its gradient and exact Hessian."""
 
+import functools
+import weakref
 from contextlib import suppress
 
 import numpy as np
@@ -10,7 +12,7 @@ from ldf_fem.action.lagrangian import FIELDS, slice_forms
 from ldf_fem.action.preconditioner import Preconditioner
 from ldf_fem.action.roughness import Roughness
 from ldf_fem.algebra.kernels import kernels
-from ldf_fem.algebra.linear import SHARED_FROM, Follower, Operator
+from ldf_fem.action.stiffness import Stiffness
 from ldf_fem.errors import SolverError
 from ldf_fem.mesh.time_grid import TimeGrid
 from ldf_fem.parallel import share, total
@@ -31,7 +33,8 @@ class Action:
         psi: [slice, unknown] the momentum of the history last evaluated.
         running: [slice] that history's Lₖ, for this rank's slices and part of the mesh.
         slowness: [slice, unknown] about D(ρ̄)/D(ρ) along that history.
-        K: The operators wₖ ∫ σ(ρ) ∇u·∇v of the problem for ψ, on all of this rank's slices.
+        precision: The error in G that solving for ψ may leave.
+        sharpness: The relative error that it may leave in a product with the Hessian.
     """
 
     def __init__(self, state: SteadyState, grid: TimeGrid, spacing: float) -> None:
@@ -54,17 +57,16 @@ class Action:
         self._psi_slope = self._vectors("L_psi", deviation=rest)[0]
         self._rho_slope = self._vectors("L_rho", deviation=rest)[0]
 
-        stack = self._assembler.stack(self.shape[0])
-        self.K = Operator(stack, state.method)
-        if state.nodes.count >= SHARED_FROM[state.nodes.mesh.dimension]:
-            leader = self._assembler.stack(1)
-            leader.setValuesCOO(self.entries("K", deviation=rest).ravel())
-            self.K = Follower(stack, Operator(leader, state.method), self.shape)
+        self.K, self._steady = Stiffness(state, self.weights), state.assembler.restrict(state.nodal)
+        self.precision, self.sharpness = 0.0, 1e-11
 
+        self.mass_entries = functools.partial(
+            self._assembler.entries, self._kernels["L_psi_rate"], self._numbers, {"rate": rest}
+        )
         self.slowness: np.ndarray | float = 1.0
         self._final, self._value = np.full(self.shape[1] + 1, np.nan), np.nan
         self.psi, self.running = np.zeros(self.shape), np.zeros(self.shape[0])
-        self._slices, self._energies = np.zeros(self.shape), np.zeros(self.shape[0])
+        self._slices = np.zeros(self.shape)
         self.roughness = Roughness(state, grid)
         self.preconditioner = Preconditioner(self, spacing)
 
@@ -77,7 +79,7 @@ class Action:
         self._numbers = self._symbols.values(max(floor, LEAST_FLOOR))
         fields = {"anchor": psi, "relaxed": relaxed} if floor > LEAST_FLOOR else {}
         self._floor = {name: self._spread(rows) for name, rows in fields.items()}
-        self._final = np.full(self.shape[1] + 1, np.nan)
+        self._final, self._value, self.psi = np.full(self.shape[1] + 1, np.nan), 0.0, psi
 
     def evaluate(self, slices: np.ndarray, final: np.ndarray, faint: bool = False) -> float:
         """G, after solving K ψ = ∂L/∂ψ on each slice; NaN where that fails.
@@ -91,22 +93,37 @@ class Action:
             return self._value
         self._slices, self._final = slices.copy(), final.copy()
         if (model := self.state.model).D.variables:
-            steady = self.state.assembler.restrict(self.state.nodal)
             at_rest, D = (
                 model.diffusivity(np.clip(rho, *model.inner_range))
-                for rho in (steady, steady + slices)
+                for rho in (self._steady, self._steady + slices)
             )
             self.slowness = np.clip(at_rest / np.maximum(D, 1e-300), 0.01, 10)
         self._deviation, rate = self._spread(slices), self._spread(self.rates(slices, final))
-        source = self._vectors("L_psi", deviation=self._deviation, rate=rate) - self._psi_slope
-        entries = self.weights[:, None] * self.entries("K", deviation=self._deviation)
-        self.K.matrix.setValuesCOO(entries.ravel())
+        about, rho = {"deviation": self._deviation} | self._floor, self._steady + slices
+        # Through a proxy, since a cycle would keep factorisations alive until Python looks for it.
+        this = weakref.proxy(self)
+        self.K.update(
+            lambda rows: this._vectors("K_psi", d_psi=this._spread(rows), **about),
+            lambda: this._assembler.entries(this._kernels["K"], this._numbers, about),
+            rho,
+        )
+        # L is quadratic in ψ. An iteration starts from the last ψ, and finds the correction.
+        is_warm = self.K.is_shared and not faint and np.isfinite(self._value)
+        guess = self.psi if is_warm else np.zeros(self.shape)
+        fields = {"deviation": self._deviation, "rate": rate}
+        fields |= {"psi": self._spread(guess)} if is_warm else {}
+        residual = self._vectors("L_psi", **fields) - self._psi_slope
         try:
-            self.psi = self._solve(source)
+            correction = self.K.solve(residual, 1e-11, self.precision / self.layout.time.size)
         except SolverError:
-            self.psi = np.full(self.shape, np.nan)
-        self._energies = np.einsum("ku,ku->k", source, self.psi)
-        self.running = self._energies / 2 + self._potential(faint)
+            correction = np.full(self.shape, np.nan)
+        self.psi = guess + correction
+        if faint:
+            self.running = self._faint_potential()
+        else:
+            linear = slices @ self._rho_slope + guess @ self._psi_slope
+            self.running = self._scalars("L", **fields) - self._at_rest - linear
+        self.running += np.einsum("ku,ku->k", residual, correction) / 2
         self._value = self.layout.world.allreduce(float(self.weights @ self.running))
         return self._value
 
@@ -125,7 +142,8 @@ class Action:
         """
         trust = np.ones(self.shape[0])
         if cautiously:
-            parts = np.array([self.preconditioner.doubts, self._energies])
+            energies = np.einsum("ku,ku->k", self.psi, self.K.times(self.psi))
+            parts = np.array([self.preconditioner.doubts, energies])
             doubts, energies = total(self.layout.space, parts)
             trust = np.clip(1 - 4 * doubts / (energies + 1e-300), 0.25, 1)
         self._about = {"deviation": self._deviation, "psi": self._spread(trust[:, None] * self.psi)}
@@ -135,7 +153,7 @@ class Action:
         deadline.check(self.layout.world)
         d_rho, d_rate = self._spread(slices), self._spread(self.rates(slices, final))
         load = self._vectors("d_L_psi", **self._about, d_rho=d_rho, d_rate=d_rate)
-        d_psi = self._spread(self._solve(load, roughly=True))
+        d_psi = self._spread(self.K.solve(load, self.sharpness))
         slopes = self._vectors("d_L_rho", **self._about, d_rho=d_rho, d_psi=d_psi)
         return self._with_time_derivative(slopes, d_psi)
 
@@ -147,7 +165,7 @@ class Action:
         """[slice] this rank's part of the term of L that is quadratic in ρ̇, and of H = ∫ ψρ̇ − L."""
         loads = self.mass_times(self.rates(self._slices, self._final))
         with suppress(SolverError):
-            kinetic = np.einsum("ku,ku->k", loads, self._solve(loads, roughly=True)) / 2
+            kinetic = np.einsum("ku,ku->k", loads, self.K.solve(loads, 0.1)) / 2
             return kinetic, np.einsum("ku,ku->k", loads, self.psi) - self.running
         return self.running, self.running
 
@@ -163,11 +181,10 @@ class Action:
         """[row, unknown] ∫ row · v."""
         return self._vectors("L_rate", psi=self._spread(rows))
 
-    def entries(self, form: str, **fields: np.ndarray) -> np.ndarray:
-        """[slice, entry] a bilinear form's matrices, by default where the Hessian was taken."""
-        return self._assembler.entries(
-            self._kernels[form], self._numbers, (fields or self._about) | self._floor
-        )
+    def entries(self, form: str) -> np.ndarray:
+        """[slice, entry] a bilinear form's matrices along the history last evaluated."""
+        fields = {"deviation": self._deviation, "psi": self._spread(self.psi)} | self._floor
+        return self._assembler.entries(self._kernels[form], self._numbers, fields)
 
     def rates(self, slices: np.ndarray, final: np.ndarray) -> np.ndarray:
         """∂ₜρ on this rank's slices."""
@@ -183,16 +200,8 @@ class Action:
         by_slices = weights * slopes + self.layout.mix(rates[:, 1:].T, loads)
         return by_slices, total(self.layout.time, rates[self.mine, 0] @ loads)
 
-    def _solve(self, loads: np.ndarray, roughly: bool = False) -> np.ndarray:
-        weighted = self.weights[:, None] * loads
-        return self.K.solve(weighted.ravel(), roughly).reshape(self.shape) if len(loads) else loads
-
-    def _potential(self, faint: bool) -> np.ndarray:
-        """[slice] L at ψ = 0."""
-        if not faint:
-            values = self._scalars("L", deviation=self._deviation)
-            return values - self._at_rest - self._slices @ self._rho_slope
-        # Simpson's rule on the slope, which loses half as many digits as the value.
+    def _faint_potential(self) -> np.ndarray:
+        """[slice] L at ψ = 0, by Simpson's rule on its slope, which loses half as many digits."""
         half, whole = (
             self._vectors("L_rho", deviation=fraction * self._deviation) - self._rho_slope
             for fraction in (0.5, 1.0)

@@ -52,10 +52,11 @@ def slice_forms(model: Symbols, rho_bar: Expr, *fields: Expr) -> dict[str, ufl.F
         "L_rho": L_rho,
         "L_rate": derivative(L, rate, v),
         "K": K,
+        "K_psi": -derivative(L_psi, psi, d_psi),
         "d_L_psi": derivative(L_psi, deviation, d_rho) + derivative(L_psi, rate, d_rate),
         "d_L_rho": derivative(L_rho, deviation, d_rho) + derivative(L_rho, psi, d_psi),
         "L_psi_rho": derivative(L_psi, deviation, u),
-        "L_rho_rho": derivative(L_rho, deviation, u),
+        "L_psi_rate": derivative(L_psi, rate, u),
         "price": price,
     }
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ldf_fem.action.evolution import Evolution
 from ldf_fem.algebra.linear import Operator
 from ldf_fem.parallel import total
 
@@ -41,6 +42,7 @@ class Preconditioner:
             action.layout.mix,
         )
         self.doubts = np.zeros(action.shape[0])
+        self._evolution: Evolution | None = None
         roots = np.sqrt(action.grid.weights)
         # Singular values rather than eigenvalues of the square, which would lose the slow ones.
         _, mu, modes = np.linalg.svd(roots[:, None] * action.grid.rates[:, 1:] / roots)
@@ -50,19 +52,41 @@ class Preconditioner:
         self._shifts = rate * spacing ** np.round(
             np.log(np.maximum(mu / rate, 0.5)) / np.log(spacing)
         )
+        mine = self._shifts[action.mine]
+        self._runs = [(shift, np.flatnonzero(mine == shift)) for shift in np.unique(mine)]
+
+    @property
+    def follows_history(self) -> bool:
+        return self._evolution is not None
+
+    def follow_history(self) -> None:
+        """From now on invert BᵀK⁻¹B at the history last evaluated, if that is affordable.
+
+        It costs a factorisation in space and time, but knows of drift and of walls that have moved.
+        """
+        action = self._action
+        if self._evolution is None and Evolution.is_affordable(self._state, action.grid):
+            self._evolution = Evolution(self._state, action.grid, action.mass_entries()[0])
+        if self._evolution is not None:
+            self._evolution.update(action.entries("L_psi_rho"))
 
     def apply(self, gradient: np.ndarray) -> np.ndarray:
         """P⁻¹ times [slice, unknown], with the Kₖ of the history last evaluated."""
         action, U = self._action, self._U
+        if self._evolution is not None:
+            rows = self._evolution.transpose_solve(gradient) / action.weights[:, None]
+            loads = action.K.times(rows)
+            self.doubts = np.einsum("ku,ku->k", loads, rows)
+            return self._evolution.solve(loads)
         scaling = action.slowness**0.5
         rows = self._mix(U.T, scaling * gradient)
         rows = self._mix(U, self._solve_shifted(rows, Operator.transpose_solve))
-        loads = action.K.times(rows.ravel()).reshape(rows.shape)
-        self.doubts, rows = np.einsum("ku,ku->k", loads, rows) / action.weights, loads
+        loads = action.K.times(rows)
+        self.doubts, rows = np.einsum("ku,ku->k", loads, rows), action.weights[:, None] * loads
         return scaling * self._mix(U, self._solve_shifted(self._mix(U.T, rows), Operator.solve))
 
     def relax(self, final: np.ndarray) -> np.ndarray:
-        """The slices of the linear relaxation from `final`, run backwards.
+        """The slices of the linear diffusion from `final`, run backwards.
 
         Stepping through time would leave all ranks but one idle. Instead the response is fitted,
         as a function of the decay rate, by the resolvents that `apply` factorises anyway.
@@ -70,7 +94,7 @@ class Preconditioner:
         load = self._state.mass.times(final)
         rows = np.zeros(self._action.shape)
         for j, shift in self._distinct_shifts:
-            rows[j] = shift * self._state.resolvent(shift).solve(load)
+            rows[j] = shift * self._state.resolvent(shift, drifts=False).solve(load)
         return self._mix(self._fit, rows)
 
     def relax_transposed(self, slices: np.ndarray) -> np.ndarray:
@@ -78,14 +102,14 @@ class Preconditioner:
         rows = self._mix(self._fit.T, slices)
         final = np.zeros(rows.shape[1])
         for j, shift in self._distinct_shifts:
-            final += shift * self._state.resolvent(shift).transpose_solve(rows[j])
+            final += shift * self._state.resolvent(shift, drifts=False).transpose_solve(rows[j])
         return self._state.mass.times(total(self._action.layout.time, final))
 
     def _solve_shifted(
         self, rows: np.ndarray, solve: Callable[[Operator, np.ndarray], np.ndarray]
     ) -> np.ndarray:
-        for j, shift in enumerate(self._shifts[self._action.mine]):
-            rows[j] = solve(self._state.resolvent(shift), rows[j])
+        for shift, run in self._runs:
+            rows[run] = solve(self._state.resolvent(shift), rows[run])
         return rows
 
     @cached_property
@@ -104,10 +128,6 @@ class Preconditioner:
         decay = np.geomspace(slowest, 100 * shifts[-1], 4 * len(shifts) + 16)
         rates, identity = self._action.grid.rates, np.eye(len(self._shifts))
         responses = [np.linalg.solve(rate * identity - rates[:, 1:], rates[:, 0]) for rate in decay]
-        if (
-            self._state.model.has_field
-        ):  # which can make slower modes; the fit must not blow up there
-            decay, responses = np.append(decay, [0, slowest / 2]), responses + 2 * responses[:1]
         resolvents = shifts / (shifts + decay[:, None])
         fit = np.zeros_like(identity)
         fit[:, firsts] = np.linalg.lstsq(resolvents, np.array(responses), rcond=1e-7)[0].T

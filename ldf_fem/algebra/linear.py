@@ -14,7 +14,7 @@ OPTIONS_PREFIX = "ldf_"
 
 # Unknowns a slice at which each method takes over, by dimension (docs/performance.md).
 _SUPERNODAL_FROM = {1: np.inf, 2: 300_000, 3: 8_000}
-SHARED_FROM = {1: np.inf, 2: 60_000, 3: 2_500}  # one factorisation preconditions every slice
+SHARED_FROM = {1: np.inf, 2: 400, 3: 200}  # one factorisation preconditions every slice
 _MULTIGRID_FROM = {1: np.inf, 2: 1_000_000, 3: 100_000}
 
 
@@ -80,9 +80,15 @@ class Operator:
     """A square PETSc matrix that multiplies and solves with this rank's part of a vector.
 
     Every method is collective on the matrix's communicator.
+
+    Args:
+        is_ordered: Whether the unknowns are in a fill-reducing order, as on one rank a space's are.
     """
 
-    def __init__(self, matrix: PETSc.Mat, method: Method, *, symmetric: bool = True) -> None:
+    def __init__(
+        self, matrix: PETSc.Mat, method: Method, *, symmetric: bool = True, is_ordered: bool = True
+    ) -> None:
+        self._is_ordered = is_ordered
         self.matrix, self.method, self.symmetric = matrix, method, symmetric
         self._ksp: PETSc.KSP | None = None
         self._in, self._out = matrix.createVecs()
@@ -93,22 +99,33 @@ class Operator:
     def transpose_times(self, x: np.ndarray) -> np.ndarray:
         return self._apply(self.matrix.multTranspose, x)
 
-    def solve(self, b: np.ndarray, roughly: bool = False) -> np.ndarray:
-        """The matrix's inverse times `b`; it is factorised again whenever it has changed.
-
-        Args:
-            roughly: Five digits will do, should that be quicker.
-        """
-        return self._checked(self._apply(self._solver().solve, b))
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        """The inverse times a vector, or each of some rows; it is factorised again after a change."""
+        return self._checked(self._inverse(b, self._solver().solve))
 
     def precondition(self, b: np.ndarray) -> np.ndarray:
-        """The solver's preconditioner alone: the factorisation, or one cycle of multigrid."""
-        return self._apply(self._solver().getPC().apply, b)
+        """The same with the preconditioner alone: the factorisation, or one cycle of multigrid."""
+        return self._inverse(b, self._solver().getPC().apply)
 
     def transpose_solve(self, b: np.ndarray) -> np.ndarray:
         if self.symmetric:
             return self.solve(b)
         return self._checked(self._apply(self._solver().solveTranspose, b))
+
+    def _inverse(self, b: np.ndarray, action: Callable[[PETSc.Vec, PETSc.Vec], None]) -> np.ndarray:
+        ksp = self._solver()
+        if b.ndim == 1 or len(b) < 2 or ksp.getPC().getFactorSolverType() != "mumps":
+            return self._apply(action, b)
+        # MUMPS takes a block for little more than a vector, and needs one message for it.
+        sizes, result = ((b.shape[1], None), (None, len(b))), np.empty(b.shape)
+        given, found = (
+            PETSc.Mat().createDense(sizes, array=rows.ravel(), comm=ksp.comm)
+            for rows in (np.ascontiguousarray(b), result)
+        )
+        ksp.matSolve(given, found)
+        given.destroy()
+        found.destroy()
+        return result
 
     def plus(self, factor: float, other: "Operator") -> "Operator":
         """This matrix plus `factor` times another of the same sparsity."""
@@ -117,9 +134,16 @@ class Operator:
         return Operator(matrix, self.method, symmetric=self.symmetric and other.symmetric)
 
     def _apply(self, action: Callable[[PETSc.Vec, PETSc.Vec], None], x: np.ndarray) -> np.ndarray:
-        self._in.setArray(x)
-        action(self._in, self._out)
-        return self._out.getArray(readonly=True).copy()
+        given, result = np.array(x, order="C"), np.empty(x.shape)
+        for row, product in zip(np.atleast_2d(given), np.atleast_2d(result), strict=True):
+            self._in.placeArray(row)
+            self._out.placeArray(product)
+            try:
+                action(self._in, self._out)
+            finally:
+                self._in.resetArray()
+                self._out.resetArray()
+        return result
 
     def _checked(self, solution: np.ndarray) -> np.ndarray:
         reason = self._solver().getConvergedReason()
@@ -136,73 +160,32 @@ class Operator:
                 self.matrix.setOption(PETSc.Mat.Option.SPD, True)
                 self.matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
             self._ksp.setOperators(self.matrix)
-            configure(self._ksp, self.method, self.symmetric)
+            configure(self._ksp, self.method, self.symmetric, self._is_ordered)
         return self._ksp
 
 
-class Follower(Operator):
-    """A stack of positive definite matrices that change often, solved without factorising them.
-
-    Each differs from `leader` by a smooth weight, so the leader's solver, scaled by the root of
-    that weight on both sides, preconditions it well.
-    """
-
-    def __init__(self, matrix: PETSc.Mat, leader: Operator, shape: tuple[int, int]) -> None:
-        super().__init__(matrix, leader.method)
-        self._context = _ScaledSolver(leader, shape)
-
-    def solve(self, b: np.ndarray, roughly: bool = False) -> np.ndarray:
-        self._solver().setTolerances(rtol=1e-5 if roughly else 1e-8, atol=0.0, max_it=1000)
-        return super().solve(b)
-
-    def _solver(self) -> PETSc.KSP:
-        if self._ksp is None:
-            self._ksp = PETSc.KSP().create(self.matrix.comm)
-            self._ksp.setOperators(self.matrix)
-            self._ksp.setType("cg")
-            self._ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-            self._ksp.getPC().setType("python")
-            self._ksp.getPC().setPythonContext(self._context)
-        return self._ksp
-
-
-class _ScaledSolver:
-    """The context of a Python preconditioner; PETSc calls `setUp` when the matrix has changed."""
-
-    def __init__(self, leader: Operator, shape: tuple[int, int]) -> None:
-        self._leader, self._shape = leader, shape
-
-    def setUp(self, pc: PETSc.PC) -> None:
-        diagonals = pc.getOperators()[0].getDiagonal().array.reshape(self._shape)
-        self._scaling = np.sqrt(self._leader.matrix.getDiagonal().array / diagonals)
-
-    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        rows = self._scaling * x.array_r.reshape(self._shape)
-        y.array[:] = (self._scaling * [self._leader.precondition(row) for row in rows]).ravel()
-
-
-def configure(ksp: PETSc.KSP, method: Method, symmetric: bool) -> None:
+def configure(ksp: PETSc.KSP, method: Method, symmetric: bool, is_ordered: bool = True) -> None:
     """Set a KSP up to solve to full accuracy, by this method unless the options name another."""
     pc = ksp.getPC()
     ksp.setTolerances(rtol=1e-11, atol=0.0, max_it=1000)
     if method is Method.MULTIGRID:
         pc.setType("gamg")
     else:
-        _factorise(ksp, method, symmetric)
+        _factorise(ksp, method, symmetric, is_ordered)
     ksp.setType("preonly")
     ksp.setFromOptions()
     if ksp.getType() == "preonly" and pc.getType() not in ("cholesky", "lu"):
         ksp.setType("cg" if symmetric else "gmres")  # once is enough only for a factorisation
 
 
-def _factorise(ksp: PETSc.KSP, method: Method, symmetric: bool) -> None:
+def _factorise(ksp: PETSc.KSP, method: Method, symmetric: bool, is_ordered: bool = True) -> None:
     pc = ksp.getPC()
     pc.setType("cholesky" if symmetric else "lu")
     # PETSc's threshold for a zero pivot is absolute, and our matrices come in any units.
     pc.setFactorPivot(zeropivot=1e-300)
     pc.setFactorSolverType("petsc" if method is Method.PETSC else "mumps")
-    if ksp.comm.size == 1:
-        pc.setFactorOrdering("natural")  # the unknowns are already in a fill-reducing order
+    if is_ordered and ksp.comm.size == 1:
+        pc.setFactorOrdering("natural")
 
 
 def reason_name(solver_class: type, reason: int) -> str:

@@ -7,7 +7,8 @@ from pathlib import Path
 import psutil
 from mpi4py import MPI
 
-from ldf_fem.algebra.linear import SHARED_FROM, Method
+from ldf_fem.algebra.linear import Method
+from ldf_fem.action.stiffness import MOST_OWN_NODES
 from ldf_fem.mesh.simplices import node_estimate
 
 GIB = 2.0**30
@@ -23,8 +24,8 @@ def memory_needed(cells: float, dimension: int, degree: int, slices: int, time_r
     else:
         fill = {1: 0.0, 2: 1.8 * math.log2(nodes), 3: 6 * nodes ** (1 / 3)}[dimension]
         factor = entries / 2 + nodes * fill
-    own_factor = factor if nodes < SHARED_FROM[dimension] else 0
-    each_slice = 3 * 9 * entries + 12 * own_factor + 250 * nodes + 30_000
+    own_factor = 3 * entries + factor if nodes < MOST_OWN_NODES[dimension] else 0
+    each_slice = 12 * own_factor + 500 * nodes + 30_000
     resolvents = min(slices, 8) * 12 * (entries + factor)
     each_group = 150 * entries + 36 * factor + 80 * slices**2
     return slices * each_slice + resolvents + time_ranks * each_group

@@ -115,8 +115,7 @@ class Horizon(Source):
     safety = 2  # the free energy left at the far end is only the local part of its true price
 
     def estimate(self, stage: Stage, branch: Branch) -> float:
-        hurry = stage.plan.grid.horizon * branch.guess.haste
-        return self.safety * (indicators.left_at_horizon(stage.level(), branch) + hurry)
+        return self.safety * (indicators.left_at_horizon(stage.level(), branch) + branch.hurry)
 
     def remedy(self, stage: Stage, plan: Plan, excess: np.ndarray) -> Plan:
         return replace(plan, grid=plan.grid.extended(4 if excess.sum() > 4 else 2))

@@ -42,6 +42,7 @@ class Branch:
         price: That price.
         slices, final, psi: As `Action` has them.
         running: [slice] the Lₖ.
+        hurry: About T·H, which is what it pays for having no more time than the horizon T.
         curvature: The lowest eigenvalue of the preconditioned Hessian, once it is known.
     """
 
@@ -53,6 +54,7 @@ class Branch:
     final: np.ndarray
     psi: np.ndarray
     running: np.ndarray
+    hurry: float
     guess: Guess
     curvature: float | None = None
 
@@ -157,6 +159,10 @@ class Level:
         running, price, kinetic, hamiltonian = total(self.comm, sums)
         paid, last = float(action.grid.weights @ price), slice(-action.grid.degree, None)
         haste = abs(float(np.average(hamiltonian[last], weights=action.grid.weights[last])))
+        # Long before the end, what is not a plain relaxation: there the two energies are equal.
+        grid, idling = action.grid, kinetic - hamiltonian
+        surplus = np.maximum(kinetic - 2 * idling, 0) * (action.state.slowest_rate * grid.ages > 1)
+        hurry = grid.weights @ surplus + grid.horizon * abs(hamiltonian[-1])
         return Branch(
             float(descent.value + paid),
             paid,
@@ -165,9 +171,10 @@ class Level:
             *self.unknowns.history(descent.x),
             action.psi.copy(),
             running,
+            float(hurry),
             replace(
                 self.guess(*(descent.trusted or [descent.x])),
-                idling=kinetic - hamiltonian,
+                idling=idling,
                 haste=haste,
                 is_stray=bool(descent.failure),
             ),

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -13,11 +14,13 @@ from ldf_fem.minimise.unknowns import Unknowns
 type Watcher = Callable[[np.ndarray], bool]
 
 UNRESOLVED = "the history outran its grid"
+_MOST_STEPS, _MOST_KRYLOV_STEPS = 60, 300
+_MANY_STEPS, _MANY_KRYLOV_STEPS = 10, 40  # after which a better preconditioner pays
+_CORRECTIONS = 3
+
 # The roughness, as a part of the action, that can be trusted; and at which a descent stops.
 _SMOOTH, _ROUGH = 0.02, 0.25
 _GROWTH = 1.6  # a rough start may exceed its least roughness by this; no step goes as far again
-_MOST_STEPS = 60
-_MOST_KRYLOV_STEPS = 300
 
 # Measured in the preconditioner's norm, with the action scaled to 1, a radius has no units.
 _TRUST_REGION = {
@@ -63,6 +66,7 @@ def minimise(
     """
     noise, comm = unknowns.rounding, unknowns.comm
     enough = unknowns.scale * max(accuracy, noise)
+    unknowns.action.precision = 0.03 * enough
     run = _Run(unknowns, enough, least_steps, watch, is_guarded)
     x = PETSc.Vec().createWithArray(start.copy(), comm=comm)
     tao = PETSc.TAO().create(comm)
@@ -76,7 +80,7 @@ def minimise(
     tao.setTolerances(gatol=0.0, grtol=0.0, gttol=0.0)
     tao.setMaximumIterations(_MOST_STEPS)
     tao.setInitialTrustRegionRadius(4.0)
-    with petsc_settings(_TRUST_REGION | {"tao_ntr_epsilon": max(1e-9, 30 * noise)}):
+    with petsc_settings(_TRUST_REGION | {"tao_ntr_epsilon": max(1e-9, 30 * noise, accuracy)}):
         tao.setFromOptions()
     if ksp := tao.getKSP():
         ksp.setNormType(PETSc.KSP.NormType.NATURAL)
@@ -85,18 +89,30 @@ def minimise(
     with calling_back():
         tao.solve(x)
 
-    value = run.move_to(x.array_r)
-    reached = np.isfinite(value) and run.decrement <= enough
+    end = run.go_back()
+    reached = np.isfinite(end.value) and run.decrement <= enough
     failure = None if reached else run.failure or reason_name(PETSc.TAO, tao.getConvergedReason())
     trusted = run.trusted if failure == UNRESOLVED else None
     steps = tao.getIterationNumber(), run.products
     for petsc_object in (tao, hessian):
         petsc_object.destroy()
-    return Descent(x.array.copy(), value, run.decrement, failure, *steps, trusted)
+    return Descent(end.x, end.value, run.decrement, failure, *steps, trusted)
+
+
+class _Point(NamedTuple):
+    """The vector that TAO `asked` about, and the one, `x`, that stands for it after corrections."""
+
+    asked: np.ndarray
+    x: np.ndarray
+    value: float
+    roughness: float
 
 
 class _Run:
-    """TAO's callbacks. They remember the last point, which TAO asks about more than once."""
+    """TAO's callbacks. It tries points from the last that it accepted, and asks about some twice."""
+
+    _accepted: _Point
+    _latest: _Point | None = None  # at which the unknowns are evaluated
 
     def __init__(
         self,
@@ -108,64 +124,51 @@ class _Run:
     ) -> None:
         self._unknowns, self._scale, self._enough = unknowns, unknowns.scale, enough
         self._least_steps, self._watch, self._is_guarded = least_steps, watch, is_guarded
-        self._x: np.ndarray | None = None
-        self._accepted: np.ndarray | None = None
-        self.products, self._roughness, self._least = 0, 0.0, np.inf
-        self.trusted: tuple[np.ndarray, np.ndarray] | None = None
+        self.products = self._counted = 0
         self.failure: str | None = None
-        self._value = self.decrement = np.inf
+        self.trusted: tuple[np.ndarray, np.ndarray] | None = None
+        self.decrement = self._least_roughness = np.inf
+        self._tested: _Point | None = None
         self._preconditioned: tuple[np.ndarray, np.ndarray] | None = None
 
-    @property
-    def _allowed(self) -> float:
-        return max(_GROWTH * self._least, _ROUGH)
-
-    def move_to(self, x: np.ndarray) -> float:
-        if self._x is None or not self._same(x, self._x):
-            self._x, self._preconditioned = x.copy(), None
-            self._value = self._unknowns.value(self._x)
-            if self._is_guarded and np.isfinite(self._value):
-                size = max(self._value, 1e-3 * self._scale)
-                self._roughness = self._unknowns.action.unresolved() / size
-        return self._value
-
     def value(self, _: PETSc.TAO, x: PETSc.Vec) -> float:
+        point = self._visit(x.array_r)
         # TAO raises on NaN, but backs away from a huge value.
-        value = self.move_to(x.array_r)
-        is_trusted = self._x is self._accepted or self._roughness < _GROWTH * self._allowed
-        return value / self._scale if np.isfinite(value) and is_trusted else 1e100
+        is_allowed = np.isfinite(point.value) and point.roughness < _GROWTH * self._most_roughness
+        return point.value / self._scale if is_allowed else 1e100
 
     def gradient(self, _: PETSc.TAO, x: PETSc.Vec, out: PETSc.Vec) -> None:
-        is_finite = np.isfinite(self.move_to(x.array_r))
-        self._accepted = self._x
+        self._accepted = self._visit(x.array_r)
+        is_finite = np.isfinite(self._accepted.value)
         out.array[:] = self._unknowns.gradient() / self._scale if is_finite else 0.0
 
-    def hessian(self, _: PETSc.TAO, x: PETSc.Vec, *__: PETSc.Mat) -> None:
-        self.move_to(x.array_r)
+    def hessian(self, *_: object) -> None:
+        self.go_back()
         self._unknowns.action.linearise(cautiously=True)
 
     def hessian_times(self, direction: np.ndarray) -> np.ndarray:
         self.products += 1
-        self._return_from_trial()
+        self.go_back()
         return self._unknowns.hessian_times(direction) / self._scale
 
     def precondition(self, gradient: np.ndarray) -> np.ndarray:
-        self._return_from_trial()
+        self.go_back()
         if self._preconditioned and self._same(gradient, self._preconditioned[0]):
             return self._preconditioned[1]
         return self._unknowns.precondition(self._scale * gradient)
 
     def test(self, tao: PETSc.TAO) -> None:
-        x = tao.getSolution().array_r
-        if not self._same(x, self._x):
-            return  # a rejected step
-        self._least = min(self._least, self._roughness)
-        if self._roughness <= max(_GROWTH * self._least, _SMOOTH):
-            self.trusted = x.copy(), self._unknowns.action.psi
-        if self._roughness > self._allowed or not -0.02 * self._scale < self._value < np.inf:
+        if (point := self._accepted) is self._tested:
+            return  # after a rejected step
+        self._tested, self._preconditioned = point, None
+        self._least_roughness = min(self._least_roughness, point.roughness)
+        if point.roughness <= max(_GROWTH * self._least_roughness, _SMOOTH):
+            self.trusted = point.x, self._unknowns.action.psi
+        if point.roughness > self._most_roughness or not -0.02 * self._scale < point.value < np.inf:
             self.failure, self.decrement = UNRESOLVED, np.inf
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.DIVERGED_USER)
             return
+        self._choose_preconditioner(tao.getIterationNumber())
         gradient = tao.getGradient()[0].array_r.copy()
         self._preconditioned = gradient, self.precondition(gradient)
         relative = abs(self._unknowns.comm.allreduce(gradient @ self._preconditioned[1])) / 2
@@ -175,16 +178,62 @@ class _Run:
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
         elif ksp := tao.getKSP():
             # Solve no further than Newton's own error, or than the aim, makes useful.
-            useful = max(np.sqrt(relative), 0.5 * np.sqrt(self._enough / self.decrement))
-            ksp.setTolerances(rtol=min(useful, 0.2), atol=0.0, max_it=_MOST_KRYLOV_STEPS)
-        if self._watch and self._watch(x):
+            useful = min(max(np.sqrt(relative), 0.5 * np.sqrt(self._enough / self.decrement)), 0.2)
+            ksp.setTolerances(rtol=useful, atol=0.0, max_it=_MOST_KRYLOV_STEPS)
+            # Where the Hessian's two terms may nearly cancel, each must be the more exact.
+            action = self._unknowns.action
+            action.sharpness = useful / (2 if action.state.model.is_convex else 30)
+        if self._watch and self._watch(point.x):
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
 
-    def _return_from_trial(self) -> None:
+    def go_back(self) -> _Point:
         """After a rejected step TAO keeps its Hessian, part of which the trial has overwritten."""
-        if self._accepted is not None and self._x is not self._accepted:
-            self.move_to(self._accepted)
-            self._accepted = self._x
+        if self._latest is not self._accepted:
+            self._unknowns.value(self._accepted.x)
+            self._latest = self._accepted
+        return self._accepted
 
-    def _same(self, a: np.ndarray, b: np.ndarray | None) -> bool:
-        return self._unknowns.comm.allreduce(b is not None and np.array_equal(a, b), MPI.LAND)
+    @property
+    def _most_roughness(self) -> float:
+        return max(_GROWTH * self._least_roughness, _ROUGH)
+
+    def _visit(self, asked: np.ndarray) -> _Point:
+        if self._latest is not None and self._same(asked, self._latest.asked):
+            return self._latest
+        x = asked.copy()
+        if self._tested is not None:
+            x += self._accepted.x - self._accepted.asked
+        asked, value, roughness = asked.copy(), self._unknowns.value(x), 0.0
+        if self._tested is not None and self._unknowns.preconditioner.follows_history:
+            x, value = self._corrected(x, value)
+        if self._is_guarded and np.isfinite(value):
+            roughness = self._unknowns.action.unresolved() / max(value, 1e-3 * self._scale)
+        self._latest = _Point(asked, x, value, roughness)
+        return self._latest
+
+    def _corrected(self, x: np.ndarray, value: float) -> tuple[np.ndarray, float]:
+        """A step's end, moved back to the floor of the valley.
+
+        Shifting a wall or a front is cheap but curved, so that straight steps would have to be tiny.
+        """
+        unknowns, before = self._unknowns, self._accepted.value
+        for _ in range(_CORRECTIONS if np.isfinite(value) else 0):
+            step = unknowns.precondition(gradient := unknowns.gradient())
+            if unknowns.comm.allreduce(gradient @ step) < max(0.3 * (before - value), self._enough):
+                break
+            if not (lower := unknowns.value(x - step)) < value:
+                return x, unknowns.value(x)
+            x, value = x - step, lower
+        return x, value
+
+    def _choose_preconditioner(self, steps: int) -> None:
+        """One that follows the history, once the descent is slow; renewed while that moves much."""
+        preconditioner = self._unknowns.preconditioner
+        products, self._counted = self.products - self._counted, self.products
+        is_moving = self.decrement > 1e-4 * self._scale
+        is_slow = products > _MANY_KRYLOV_STEPS or steps >= _MANY_STEPS
+        if is_slow or (is_moving and preconditioner.follows_history):
+            preconditioner.follow_history()
+
+    def _same(self, a: np.ndarray, b: np.ndarray) -> bool:
+        return self._unknowns.comm.allreduce(np.array_equal(a, b), MPI.LAND)

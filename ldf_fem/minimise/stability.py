@@ -22,6 +22,9 @@ def lowest_curvature(level: Level, branch: Branch, thorough: bool) -> tuple[floa
     level.action.anchor(branch.guess.floor / 10, branch.psi, 0 * branch.slices)
     unknowns.value(branch.descent.x)
     unknowns.gradient()
+    if unknowns.preconditioner.follows_history:
+        unknowns.preconditioner.follow_history()
+    level.action.sharpness = 1e-6 if thorough else 0.1
     level.action.linearise()
     # White noise in space and time shares no symmetry with the problem, and favours slow modes.
     action = level.action

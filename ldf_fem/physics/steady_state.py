@@ -64,7 +64,7 @@ class SteadyState:
             self._solve_nonlinear()
         self.nodal = self.space.values(self.function)
         self.mass = self.operator(self._forms["mass"])
-        self.resolvents: dict[float, Operator] = {}
+        self.resolvents: dict[tuple[float, bool], Operator] = {}
 
     def bind(self, write: Writer, *functions: dolfinx.fem.Function) -> Bound:
         """The forms `write(symbols, rho_bar, *others)` on this space. Collective."""
@@ -89,6 +89,11 @@ class SteadyState:
         return self.operator(self._forms["stiffness"])
 
     @cached_property
+    def noise(self) -> Operator:
+        """∫ σ(ρ̄) ∇u·∇v."""
+        return self.operator(self._forms["noise"])
+
+    @cached_property
     def relaxation(self) -> Operator:
         """The noiseless dynamics, linearised: mass · δρ̇ = −relaxation · δρ."""
         if not (self.model.has_field or self.model.D.variables):
@@ -107,11 +112,18 @@ class SteadyState:
         # Ranks that differed in the last bit could round a shift differently.
         return self.layout.world.bcast(float(rate))
 
-    def resolvent(self, shift: float) -> Operator:
-        """relaxation + shift · mass, kept with its factorisation for the next solve."""
-        if shift not in self.resolvents:
-            self.resolvents[shift] = self.relaxation.plus(shift, self.mass)
-        return self.resolvents[shift]
+    def resolvent(self, shift: float, drifts: bool = True) -> Operator:
+        """relaxation + shift · mass, kept with its factorisation for the next solve.
+
+        Args:
+            drifts: Keep the field, which in a linear theory piles all mass up at a domain wall.
+        """
+        key = shift, drifts or not self.model.has_field
+        if key not in self.resolvents:
+            self.resolvents[key] = (self.relaxation if key[1] else self.stiffness).plus(
+                shift, self.mass
+            )
+        return self.resolvents[key]
 
     def _solve_without_field(self, held: np.ndarray) -> None:
         """Kirchhoff's potential ∫ D dρ is harmonic. Exact for constant D, else a close start."""
@@ -129,12 +141,14 @@ class SteadyState:
             to_density = functools.partial(np.interp, xp=potentials, fp=densities)
         held = held[self.space.node_of_dof]
         self.function.x.array[:] = to_potential(np.nan_to_num(held, nan=low))
-        load = self.assembler.vector(self._forms["harmonic"])
-        if self.model.D.variables:
-            correction = self.operator(self._forms["laplacian"]).solve(load)
-        else:  # the factorisation that `slowest_rate` needs anyway
-            correction = self.stiffness.solve(load * self.model.diffusivity(low))
-        self.assembler.fill(self.function, to_density(to_potential(low) - correction))
+        # With a constant D, the factorisation that `slowest_rate` needs anyway.
+        is_constant, potential = not self.model.D.variables, to_potential(low)
+        laplacian = self.stiffness if is_constant else self.operator(self._forms["laplacian"])
+        for _ in range(2):  # the second pass removes the rounding of a matrix with tiny cells
+            load = self.assembler.vector(self._forms["harmonic"])
+            potential = potential - laplacian.solve(load * (self.model.diffusivity(low) if is_constant else 1))
+            self.assembler.fill(self.function, potential)
+        self.assembler.fill(self.function, to_density(potential))
         np.copyto(self.function.x.array, held, where=~np.isnan(held))
 
     def _solve_nonlinear(self) -> None:
@@ -192,5 +206,6 @@ def _steady_forms(symbols: Symbols, rho: ufl.Coefficient) -> dict[str, ufl.Form]
         "harmonic": dot(grad(rho), grad(v)) * dx,
         "laplacian": dot(grad(u), grad(v)) * dx,
         "stiffness": symbols.D(rho) * dot(grad(u), grad(v)) * dx,
+        "noise": symbols.sigma(rho) * dot(grad(u), grad(v)) * dx,
         "mass": u * v * dx,
     }

@@ -44,7 +44,7 @@ def spectrum(state: SteadyState, count: int, clusters: Sequence[int] | None = No
         clusters: Those of a well-resolved spectrum, since a coarse mesh splits degenerate modes.
     """
     forms, _ = state.bind(_mode_forms)
-    weight, noise = state.operator(forms["weight"]), state.operator(forms["noise"])
+    weight, noise = state.operator(forms["weight"]), state.noise
 
     with _eigensolver(state, state.laplacian, weight) as eps:
         eigenvalues, momenta = _lowest(state, eps, count if clusters is None else sum(clusters))
@@ -169,7 +169,4 @@ def _monomials(x: np.ndarray) -> Iterator[np.ndarray]:
 
 def _mode_forms(symbols: Symbols, rho_bar: ufl.Coefficient) -> dict[str, ufl.Form]:
     u, v = ufl.TrialFunction(symbols.V), ufl.TestFunction(symbols.V)
-    return {
-        "weight": u * v / symbols.D(rho_bar) * symbols.dx,
-        "noise": symbols.sigma(rho_bar) * ufl.dot(ufl.grad(u), ufl.grad(v)) * symbols.dx,
-    }
+    return {"weight": u * v / symbols.D(rho_bar) * symbols.dx}
