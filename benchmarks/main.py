@@ -31,7 +31,7 @@ PHASES = {
     "action and gradient": [("action.py", "evaluate"), ("action.py", "gradient")],
     "assembling Hessians": [("action.py", "linearise")],
     "Hessian products": [("action.py", "hessian_times")],
-    "preconditioner": [("preconditioner.py", "apply"), ("preconditioner.py", "relax")],
+    "preconditioner": [("preconditioner.py", "apply"), ("relaxation.py", "relaxation")],
     "error indicators": [("indicators.py", "by_cell"), ("indicators.py", "by_interval")],
 }
 

@@ -11,8 +11,8 @@ from ldf_fem import deadline
 from ldf_fem.action.lagrangian import FIELDS, slice_forms
 from ldf_fem.action.preconditioner import Preconditioner
 from ldf_fem.action.roughness import Roughness
-from ldf_fem.algebra.kernels import kernels
 from ldf_fem.action.stiffness import Stiffness
+from ldf_fem.algebra.kernels import kernels
 from ldf_fem.errors import SolverError
 from ldf_fem.mesh.time_grid import TimeGrid
 from ldf_fem.parallel import share, total
@@ -70,16 +70,30 @@ class Action:
         self.roughness = Roughness(state, grid)
         self.preconditioner = Preconditioner(self, spacing)
 
-    def anchor(self, floor: float, psi: np.ndarray, relaxed: np.ndarray) -> None:
+    def anchor(self, floor: float, psi: np.ndarray, relaxed: np.ndarray | None) -> None:
         """Set the floor under σ, anchored at this momentum.
 
         Where σ is far less than it might be, a step can't see the wall at σ = 0 until it hits it.
         So the floor is a fraction of σ at rest, or along the `relaxed` slices if that is more.
+        Without those it has no anchor either, which saves time where it does not act.
         """
         self._numbers = self._symbols.values(max(floor, LEAST_FLOOR))
-        fields = {"anchor": psi, "relaxed": relaxed} if floor > LEAST_FLOOR else {}
+        fields = (
+            {} if relaxed is None or floor <= LEAST_FLOOR else {"anchor": psi, "relaxed": relaxed}
+        )
         self._floor = {name: self._spread(rows) for name, rows in fields.items()}
         self._final, self._value, self.psi = np.full(self.shape[1] + 1, np.nan), 0.0, psi
+
+    def nears_floor(self, floor: float, slices: np.ndarray, relaxed: np.ndarray) -> bool:
+        """Whether σ comes within twice this floor at any node."""
+        model = self.state.model
+        sigma, *typical = (
+            model.mobility(np.clip(self._steady + rows, *model.inner_range))
+            for rows in (slices, 0, relaxed)
+        )
+        return self.layout.world.allreduce(
+            bool(np.any(sigma < 2 * floor * np.maximum(*typical))), MPI.LOR
+        )
 
     def evaluate(self, slices: np.ndarray, final: np.ndarray, faint: bool = False) -> float:
         """G, after solving K ψ = ∂L/∂ψ on each slice; NaN where that fails.
@@ -92,6 +106,7 @@ class Action:
         if self.layout.world.allreduce(is_known, MPI.LAND):
             return self._value
         self._slices, self._final = slices.copy(), final.copy()
+        self._price: np.ndarray | None = None
         if (model := self.state.model).D.variables:
             at_rest, D = (
                 model.diffusivity(np.clip(rho, *model.inner_range))
@@ -108,7 +123,7 @@ class Action:
             rho,
         )
         # L is quadratic in ψ. An iteration starts from the last ψ, and finds the correction.
-        is_warm = self.K.is_shared and not faint and np.isfinite(self._value)
+        is_warm = self.K.may_be_shared and not faint and np.isfinite(self._value)
         guess = self.psi if is_warm else np.zeros(self.shape)
         fields = {"deviation": self._deviation, "rate": rate}
         fields |= {"psi": self._spread(guess)} if is_warm else {}
@@ -159,7 +174,11 @@ class Action:
 
     def floor_price(self) -> np.ndarray:
         """What the floor under σ took from each entry of `running`."""
-        return self._scalars("price", deviation=self._deviation, psi=self._spread(self.psi))
+        if self._price is None:
+            self._price = self._scalars(
+                "price", deviation=self._deviation, psi=self._spread(self.psi)
+            )
+        return self._price
 
     def energies(self) -> tuple[np.ndarray, np.ndarray]:
         """[slice] this rank's part of the term of L that is quadratic in ρ̇, and of H = ∫ ψρ̇ − L."""

@@ -1,15 +1,13 @@
-"""The space-time preconditioner, and the reversed relaxation that shares its factorisations."""
+"""The space-time preconditioner."""
 
 import weakref
 from collections.abc import Callable
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ldf_fem.action.evolution import Evolution
 from ldf_fem.algebra.linear import Operator
-from ldf_fem.parallel import total
 
 if TYPE_CHECKING:
     from ldf_fem.action.action import Action
@@ -31,6 +29,7 @@ class Preconditioner:
         spacing: The μⱼ are rounded to its powers, so that few factorisations serve them all.
 
     Attributes:
+        shifts: [slice] the rounded μⱼ, descending.
         doubts: [slice] after `apply` to a gradient, this rank's part of the energy by which each
             slice's ψ is still wrong. Half-way through, the product holds that error.
     """
@@ -49,10 +48,10 @@ class Preconditioner:
         mu, modes = action.layout.world.bcast((mu, modes))  # the signs must agree
         self._U = modes.T / roots[:, None]
         rate = self._state.slowest_rate
-        self._shifts = rate * spacing ** np.round(
+        self.shifts = rate * spacing ** np.round(
             np.log(np.maximum(mu / rate, 0.5)) / np.log(spacing)
         )
-        mine = self._shifts[action.mine]
+        mine = self.shifts[action.mine]
         self._runs = [(shift, np.flatnonzero(mine == shift)) for shift in np.unique(mine)]
 
     @property
@@ -85,50 +84,9 @@ class Preconditioner:
         self.doubts, rows = np.einsum("ku,ku->k", loads, rows), action.weights[:, None] * loads
         return scaling * self._mix(U, self._solve_shifted(self._mix(U.T, rows), Operator.solve))
 
-    def relax(self, final: np.ndarray) -> np.ndarray:
-        """The slices of the linear diffusion from `final`, run backwards.
-
-        Stepping through time would leave all ranks but one idle. Instead the response is fitted,
-        as a function of the decay rate, by the resolvents that `apply` factorises anyway.
-        """
-        load = self._state.mass.times(final)
-        rows = np.zeros(self._action.shape)
-        for j, shift in self._distinct_shifts:
-            rows[j] = shift * self._state.resolvent(shift, drifts=False).solve(load)
-        return self._mix(self._fit, rows)
-
-    def relax_transposed(self, slices: np.ndarray) -> np.ndarray:
-        """The transpose of `relax`."""
-        rows = self._mix(self._fit.T, slices)
-        final = np.zeros(rows.shape[1])
-        for j, shift in self._distinct_shifts:
-            final += shift * self._state.resolvent(shift, drifts=False).transpose_solve(rows[j])
-        return self._state.mass.times(total(self._action.layout.time, final))
-
     def _solve_shifted(
         self, rows: np.ndarray, solve: Callable[[Operator, np.ndarray], np.ndarray]
     ) -> np.ndarray:
         for shift, run in self._runs:
             rows[run] = solve(self._state.resolvent(shift), rows[run])
         return rows
-
-    @cached_property
-    def _distinct_shifts(self) -> list[tuple[int, float]]:
-        """The shifts that occur first among this rank's rows, with those rows."""
-        shifts, firsts = np.unique(self._shifts, return_index=True)
-        mine = self._action.mine
-        pairs = zip(firsts, shifts, strict=True)
-        return [(j - mine.start, shift) for j, shift in pairs if mine.start <= j < mine.stop]
-
-    @cached_property
-    def _fit(self) -> np.ndarray:
-        """[slice, j] the weights of μⱼ/(μⱼ + λ) in the relaxation at any decay rate λ."""
-        shifts, firsts = np.unique(self._shifts, return_index=True)
-        slowest = self._state.slowest_rate / 2
-        decay = np.geomspace(slowest, 100 * shifts[-1], 4 * len(shifts) + 16)
-        rates, identity = self._action.grid.rates, np.eye(len(self._shifts))
-        responses = [np.linalg.solve(rate * identity - rates[:, 1:], rates[:, 0]) for rate in decay]
-        resolvents = shifts / (shifts + decay[:, None])
-        fit = np.zeros_like(identity)
-        fit[:, firsts] = np.linalg.lstsq(resolvents, np.array(responses), rcond=1e-7)[0].T
-        return fit

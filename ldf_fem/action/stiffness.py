@@ -31,7 +31,7 @@ class Stiffness:
         self._state, self._weights = state, weights[:, None]
         self._shape = len(weights), state.assembler.size
         dimension, nodes = state.nodes.mesh.dimension, state.nodes.count
-        self.is_shared = nodes >= SHARED_FROM[dimension]
+        self.is_shared = self.may_be_shared = nodes >= SHARED_FROM[dimension]
         self._may_factorise = nodes < MOST_OWN_NODES[dimension]
         self._own: Operator | None = None
         self._contraction = 1.0

@@ -7,8 +7,8 @@ from pathlib import Path
 import psutil
 from mpi4py import MPI
 
-from ldf_fem.algebra.linear import Method
 from ldf_fem.action.stiffness import MOST_OWN_NODES
+from ldf_fem.algebra.linear import Method
 from ldf_fem.mesh.simplices import node_estimate
 
 GIB = 2.0**30

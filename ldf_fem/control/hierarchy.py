@@ -13,6 +13,7 @@ from ldf_fem.action.action import Action
 from ldf_fem.control.boundary_layers import first_inset, needed_layers
 from ldf_fem.control.budget import GIB, memory_available, memory_needed
 from ldf_fem.errors import InputError, SolverError
+from ldf_fem.mesh.adaptivity import prepared, singular_corners
 from ldf_fem.mesh.refinement import refine
 from ldf_fem.mesh.simplices import SimplexMesh, node_estimate
 from ldf_fem.mesh.time_grid import TimeGrid
@@ -24,7 +25,7 @@ from ldf_fem.physics.system import System
 from ldf_fem.statement.settings import Discretization, Settings
 
 _FIXED_ACCURACY = 1e-8  # what a fixed discretisation aims for, in all that nobody chose
-_START_NODES = 12_000  # a user's fine mesh gets the highest degree that stays below this
+_START_NODES = {1: 12_000, 2: 50_000, 3: 12_000}  # a fine mesh gets the highest degree within these
 _KEPT_BYTES = 4e8  # small levels are kept, for their factorisations
 _KEPT_LEVELS = 4
 
@@ -98,17 +99,35 @@ class Hierarchy:
         inset = first_inset(self.system, self._tolerance)
         for attempts_left in range(4 * is_adaptive, -1, -1):
             try:
-                rate = self.system.steady_state(mesh, self._degree, self.layout, inset).slowest_rate
+                state = self.system.steady_state(mesh, self._degree, self.layout, inset)
                 break
             except SolverError:  # such as a boundary layer that the mesh can't hold
                 if not attempts_left:
                     raise
                 mesh = refine(mesh, np.ones(len(mesh.cells), dtype=bool))
         # What is left of the history at the horizon costs about exp(−2 λ₁ T).
-        horizon = (2 - math.log(self._tolerance) / 2) / rate
-        grid = TimeGrid.graded(horizon, self._intervals, self._time_degree)
+        horizon = (2 - math.log(self._tolerance) / 2) / state.slowest_rate
+        steeper = (
+            np.clip(self._intervals - 2.7, 1, 3) if is_adaptive else 1
+        )  # the last moments are singular
+        grid = TimeGrid.graded(horizon, self._intervals, self._time_degree, steeper)
         plan = Plan(mesh, mesh, np.arange(len(mesh.cells)), self._degree, grid, inset)
+        if is_adaptive and mesh.dimension == 2:
+            mesh = self._fit_for_steady_state(plan)
         return self.with_base(plan, mesh)
+
+    def _fit_for_steady_state(self, plan: Plan) -> SimplexMesh:
+        """The mesh with what ρ̄ alone shows that φ will need, which spares whole levels."""
+        system, state = self.system, self._state(plan)
+        errors = state.roughness() / self._tolerance
+        is_singular = singular_corners(plan.mesh, system.reservoirs.numbered(plan.mesh))
+        # At a singular point, higher degrees would miss about as much again; elsewhere far less.
+        at_points, elsewhere = (
+            100 * errors[:, None] * is_singular,
+            0.1 * errors * ~is_singular.any(axis=1),
+        )
+        mesh = system.adapted(plan.mesh, np.column_stack([elsewhere, at_points]), prepared)
+        return plan.mesh if self.objection(replace(plan, mesh=mesh), 0.3) else mesh
 
     def with_base(self, plan: Plan, base: SimplexMesh) -> Plan:
         """The plan on another mesh, with the layers that its reservoirs need there."""
@@ -131,7 +150,10 @@ class Hierarchy:
         ):
             self._discard(next(iter(self._levels)))
         if level is None:
-            spacing = 2 if self._bytes(plan) < _KEPT_BYTES else 4
+            # Closer shifts save Krylov steps, of which a probe takes none, and cost factorisations.
+            is_probe = plan.degree > self._degree and plan.mesh.dimension > 1
+            is_dear = plan.mesh.dimension == 3 or plan.mesh.node_estimate(plan.degree) > 100_000
+            spacing = 4 if is_probe or is_dear else 2
             action = Action(self._state(plan), plan.grid, spacing)
             tolerance = self.settings.tolerance
             level = Level(action, question, tolerance and tolerance / plan.rigour)
@@ -179,10 +201,14 @@ class Hierarchy:
 def _defaults(dimension: int, cells: float, tolerance: float | None) -> tuple[int, int, int]:
     """The degree in space, that in time, and the number of intervals, to start with."""
     digits = round(-math.log10(tolerance or 1e-6), 2)
-    degree = {1: 6, 2: 4 if digits <= 5 else 5, 3: 2 if digits <= 2 else 3}[dimension]
-    while degree > 2 and node_estimate(cells, dimension, degree) > _START_NODES:
+    degree = {
+        1: 6,
+        2: 4 if digits <= 4.5 else 5,
+        3: 2 if digits <= 2 else 3,
+    }[dimension]
+    while degree > 2 and node_estimate(cells, dimension, degree) > _START_NODES[dimension]:
         degree -= 1
-    if node_estimate(cells, dimension, degree) > 5 * _START_NODES:
+    if node_estimate(cells, dimension, degree) > 5 * _START_NODES[dimension]:
         degree = 1
     time_degree, intervals = (4, 4) if digits <= 4 else (5, 6) if digits <= 7 else (6, 6)
     return degree, time_degree, intervals

@@ -23,17 +23,17 @@ class Estimate:
     unseen: np.ndarray | float = 0.0
 
 
-def by_cell(level: Level, found: Branch) -> Estimate:
+def by_cell(level: Level, slices: np.ndarray, final: np.ndarray, psi: np.ndarray) -> Estimate:
     action, rough = level.action, level.action.roughness
     state, cells = action.state, rough.cells
-    phi = rough.in_cells(found.slices, action.rates(found.slices, found.final), found.psi)
+    phi = rough.in_cells(slices, action.rates(slices, final), psi)
     visible = action.weights * _visibility(level, action.grid.ages[action.mine])
-    top = cells.top(rho := state.assembler.by_cell(found.slices))
+    top = cells.top(rho := state.assembler.by_cell(slices))
     history, size = visible @ cells.product(top, top), visible @ cells.product(rho, rho)
 
     # ρ̄'s error enters F, through a dual solution that is about f″ times the history's integral.
     steady = cells.top(rough.steady)
-    dual = cells.top(state.assembler.by_cell(action.weights @ found.slices))
+    dual = cells.top(state.assembler.by_cell(action.weights @ slices))
     D = state.model.diffusivity(rough.mean())
     curvature = action.equilibrium.free_energy.curvature(rough.mean())
     energies = cells.gradient_product(steady, steady) * cells.gradient_product(dual, dual)
@@ -47,11 +47,11 @@ def by_cell(level: Level, found: Branch) -> Estimate:
     sensitivity = np.sqrt(2 * unknowns.scale * unknowns.equilibrium.curvature * volume)
     unseen = 3 * sensitivity * state.reservoir_misfit
     if state.nodes.mesh.dimension > 1:  # in 1d such features act mostly through long waves
-        unseen = unseen + _below_the_cells(level, found)
+        unseen = unseen + _below_the_cells(level, final)
     return Estimate(phi, history, unseen)
 
 
-def _below_the_cells(level: Level, found: Branch) -> np.ndarray:
+def _below_the_cells(level: Level, final: np.ndarray) -> np.ndarray:
     """[cell] G's part from features far smaller than a cell, which no next degree would feel.
 
     At wavenumber k the long-range correlation is q/2Dk², with q = |J̄·∇(σ′/2D)|, which changes φ
@@ -60,7 +60,7 @@ def _below_the_cells(level: Level, found: Branch) -> np.ndarray:
     state, rough, equilibrium = level.action.state, level.action.roughness, level.action.equilibrium
     cells = rough.cells
     mesh, mine, model = state.nodes.mesh, state.space.cells, state.model
-    top = cells.top(state.assembler.by_cell(found.final))
+    top = cells.top(state.assembler.by_cell(final))
     # A mere jump misses about twice its top part, and the comparison does see that.
     hidden = level.unknowns.missed()[mine] - 2 * cells.product(top, top)
 
@@ -82,14 +82,14 @@ def _below_the_cells(level: Level, found: Branch) -> np.ndarray:
     return total(state.space.comm, errors)
 
 
-def by_interval(level: Level, found: Branch) -> Estimate:
+def by_interval(level: Level, slices: np.ndarray, final: np.ndarray, psi: np.ndarray) -> Estimate:
     action, rough, grid = level.action, level.action.roughness, level.action.grid
-    rates, lengths = action.rates(found.slices, found.final), np.diff(grid.edges)
+    rates, lengths = action.rates(slices, final), np.diff(grid.edges)
     parts, mine = np.zeros((3, grid.intervals)), rough.intervals
-    parts[0, mine] = rough.in_intervals(found.slices, rates, found.psi)
+    parts[0, mine] = rough.in_intervals(slices, rates, psi)
     for part, rows in (
         (1, rough.component(grid.degree - 1, rates)),
-        (2, rough.component(0, found.slices)),
+        (2, rough.component(0, slices)),
     ):
         parts[part, mine] = rough.cells.product(rows, rows).sum(axis=1)
     phi, top_rate, size = total(level.comm, parts)

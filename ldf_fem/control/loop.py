@@ -21,7 +21,7 @@ from ldf_fem.results.solution import Solution, Summary
 
 _PATIENCE = 8  # the refinements that may pass without halving the error
 _PATIENT_SECONDS = 20.0  # after this long without halving it, and as long as before, two may
-_RESOLVED = 0.03  # the relative error at which a level is fit for the search
+_RESOLVED = 0.02  # the relative error at which a level is fit for the search
 _NEARLY_FLAT = 0.03  # the curvature below which a finer level may have one more branch
 _MISHAPS = (deadline.OutOfTimeError, SolverError, PETSc.Error, np.linalg.LinAlgError)
 
@@ -45,7 +45,6 @@ class Solver:
         self._may_search = settings.search and self._may_branch
         self._hierarchy, self._plan = hierarchy, hierarchy.first_plan()
         self._starts: Sequence[Guess | None] = [None]
-        self._is_confirmed = False  # by convexity and an earlier step's check
         self._distrust = 1.0
 
     def resume(self, guesses: list[Guess]) -> None:
@@ -68,7 +67,6 @@ class Solver:
         before = None
         for question in questions:
             yield self.answer(question)[1]
-            self._is_confirmed = not self._may_branch
             latest = self._starts[0] if len(self._starts) == 1 else None
             if latest and before:
                 now, then = latest.remainder, before.remainder
@@ -95,7 +93,7 @@ class Solver:
         search = "off" if self._may_branch else "needless"
         if self._may_search:
             search = "unfinished" if self._softest is None else "done"
-        return last.stage, summary(last, search, self._is_confirmed, self._zero)
+        return last.stage, summary(last, search, not self._may_branch, self._zero)
 
     def _converge(self, rounds: list[Round]) -> Round:
         """Refine until the minima are within the tolerance; failing that, the best round."""
@@ -136,7 +134,8 @@ class Solver:
 
     def _examine(self, now: Round) -> Round:
         """The round after checking its minima, and looking for others if that is still due."""
-        if self._is_confirmed:
+        # A lone stationary point is the minimum; an eigenvalue would only measure the preconditioner.
+        if not self._may_branch and now.stage.branches[0].descent.was_easy:
             return now
         is_due = self._may_search and (self._softest is None or self._softest < _NEARLY_FLAT)
         search = (is_due and now.stage.branches[0].phi > self._zero) * (1 + (self._softest is None))

@@ -3,6 +3,7 @@
 Each holds its estimate, its safety factor with the reason, and its remedy if it has one.
 """
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,7 +16,7 @@ from ldf_fem.control.boundary_layers import least_inset
 from ldf_fem.control.descent import Stage
 from ldf_fem.control.hierarchy import Plan
 from ldf_fem.control.indicators import Estimate
-from ldf_fem.mesh.adaptivity import largest
+from ldf_fem.mesh.adaptivity import largest, singular_corners
 from ldf_fem.minimise.level import Branch, Level
 
 SOURCES: dict[str, "Source"] = {}  # by their names in `error_sources`
@@ -52,7 +53,9 @@ class Optimiser(Source):
     share, suits_any_history = 0.05, True
 
     def estimate(self, stage: Stage, branch: Branch) -> float:
-        error = branch.descent.decrement / np.clip(abs(branch.curvature or 0.25), 1e-3, 0.25)
+        # That of a hard descent is what its last step gained, which knows of the soft directions.
+        softest = 0.1 if branch.descent.was_hard else abs(branch.curvature or 0.25)
+        error = branch.descent.decrement / np.clip(softest, 1e-5, 0.25)
         # Nothing is known of how far an unfinished descent has to go, but that φ is positive.
         unknown = abs(branch.phi) + branch.ending.free_energy
         return unknown if branch.descent.failure else float(np.fmin(error, unknown))
@@ -108,17 +111,26 @@ class Horizon(Source):
     """What is lost by starting at a finite time T: by not starting from rest, and by hurrying.
 
     dφ/dT = −H. A history that lingers, as a domain wall does, pays c/T, which is T·H; any other
-    pays less.
+    pays less. But one that has a mode slower than the horizon may not yet have gone as far as it
+    would like: with C/T the price of any journey, it could still gain 2√(H·C), and never C/T more.
     """
 
     share = 0.15
     safety = 2  # the free energy left at the far end is only the local part of its true price
 
     def estimate(self, stage: Stage, branch: Branch) -> float:
-        return self.safety * (indicators.left_at_horizon(stage.level(), branch) + branch.hurry)
+        level, horizon = stage.level(), stage.plan.grid.horizon
+        state, untried = level.action.state, 0.0
+        if state.model.has_field and state.slowest_relaxation < state.slowest_rate / 3:
+            journey = 0.1 * level.action.equilibrium.scale / state.slowest_rate
+            untried = min(2 * np.sqrt(journey * branch.hurry / horizon), journey / horizon)
+            untried *= np.exp(-state.slowest_relaxation * horizon)
+        return self.safety * (indicators.left_at_horizon(level, branch) + branch.hurry) + untried
 
     def remedy(self, stage: Stage, plan: Plan, excess: np.ndarray) -> Plan:
-        return replace(plan, grid=plan.grid.extended(4 if excess.sum() > 4 else 2))
+        grid = plan.grid.extended(4 if excess.sum() > 4 else 2)
+        is_lingering = excess.sum() > 16 and stage.branches[0].guess.is_hard
+        return replace(plan, grid=grid.extended(4) if is_lingering else grid)
 
 
 class Space(Source):
@@ -127,8 +139,11 @@ class Space(Source):
     share, suits_any_history = 0.35, True
 
     def estimate(self, stage: Stage, branch: Branch) -> Estimate:
-        degree = stage.plan.degree
-        safety = degree + 1  # at a contact's end, one more degree shows 2/degree of the error
+        mesh, degree = stage.plan.mesh, stage.plan.degree
+        corners = singular_corners(mesh, stage.hierarchy.system.reservoirs.numbered(mesh))
+        # At a contact's end, one more degree shows 2/degree of the error; at a jump, half.
+        is_singular = corners.any(axis=1) | (mesh is not stage.plan.base or mesh.dimension != 2)
+        safety = np.where(is_singular, degree + 1, min(degree + 1, 3))
         higher = degree + TOP_DEGREES[stage.plan.mesh.dimension]
         return _probe(stage, branch, indicators.by_cell, safety, degree=higher)
 
@@ -181,34 +196,42 @@ class Inset(Source):
 
 
 def _more_rigorous(stage: Stage, plan: Plan, excess: np.ndarray) -> Plan:
-    rigour = min(stage.plan.rigour * max(3 * float(excess.sum()), 10), _MOST_RIGOUR)
+    rigour = min(stage.plan.rigour * np.clip(3 * excess.sum(), 10, 100), _MOST_RIGOUR)
     return replace(plan, rigour=max(rigour, plan.rigour))
 
 
 def _probe(
     stage: Stage,
     branch: Branch,
-    localise: Callable[[Level, Branch], Estimate],
+    localise: Callable[[Level, np.ndarray, np.ndarray, np.ndarray], Estimate],
     safety: np.ndarray | float,
     **changes: object,
 ) -> Estimate:
     """The error that a level with these changes reveals, shared out by the indicators."""
     if branch.descent.failure:
-        return Estimate(localise(stage.level(), branch).phi)
+        return Estimate(localise(stage.level(), branch.slices, branch.final, branch.psi).phi)
     richer = stage.level(**changes)
     start = richer.start(branch.guess)
-    if richer.action.state.nodes.mesh.dimension == 1:
-        descent = richer.descend(start, least_steps=1)
-    else:  # a Newton step only sharpens the estimate, and here it is dear
-        descent = richer.descend(
-            start._replace(x=start.x + richer.last_correction), accuracy=richer.tolerance / 100
-        )
-        richer.last_correction = 0.0 if descent.failure else descent.x - start.x
-    probe = richer.settle(descent)
-    local = localise(richer, probe)
-    change = abs(probe.phi - branch.phi) + 2 * descent.decrement
+    # Where the preconditioner has proved good, its step is as good as Newton's, and far cheaper.
+    is_easy = branch.descent.was_easy and stage.plan.mesh is stage.plan.base
+    # A few steps show what the richer level changes; more would only retime a lingering history.
+    steps = itertools.count()
+
+    def is_done(_: np.ndarray) -> bool:
+        return next(steps) >= 4 and richer.action.preconditioner.follows_history
+
+    if stage.plan.mesh.dimension == 1:
+        descent = richer.descend(start, least_steps=1, watch=is_done)
+    elif is_easy:
+        descent = richer.glance(start)
+    else:
+        descent = richer.descend(start, accuracy=richer.tolerance / 100, watch=is_done)
+    phi, decrement = descent.value + richer.price(), descent.decrement
     if descent.failure:
-        change = min(change + 100 * descent.decrement, richer.unknowns.scale / 10)
+        change = min(abs(phi - branch.phi) + 10 * decrement, richer.unknowns.scale / 10)
+    else:
+        change = abs(phi - decrement - branch.phi) + (0.3 if is_easy else 3) * decrement
+    local = localise(richer, *richer.unknowns.history(descent.x - descent.step), richer.action.psi)
     # A difference of two solves can vanish by luck; the indicators can't, but they overestimate.
     error = max(change, 0.1 * local.phi.sum())
     has_found_the_cause = local.phi.sum() > 1e-4 * change

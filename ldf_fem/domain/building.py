@@ -10,7 +10,14 @@ import numpy as np
 from ldf_fem.domain.blocks import Block
 from ldf_fem.errors import InputError
 from ldf_fem.mesh.field import describe_point
-from ldf_fem.mesh.reference import CELL_TYPES, barycentric, basis, basis_gradients, lagrange
+from ldf_fem.mesh.reference import (
+    CELL_TYPES,
+    barycentric,
+    basis,
+    basis_gradients,
+    determinant,
+    lagrange,
+)
 from ldf_fem.mesh.simplices import WHOLE_BOUNDARY, SimplexMesh, number_rows
 
 type Groups = Mapping[str, Sequence[np.ndarray]]  # each name's [facet, corner] vertex numbers
@@ -78,7 +85,7 @@ def determinants(mesh: SimplexMesh) -> np.ndarray:
     points = basix.create_lattice(cell_type, 2 * mesh.order, basix.LatticeType.equispaced, True)
     offsets = (mesh.nodes - mesh.nodes[:, :1]).transpose(0, 2, 1)
     gradients = basis_gradients(mesh.order, points).transpose(1, 2, 0)
-    return np.column_stack([np.linalg.det(offsets @ gradient) for gradient in gradients])
+    return determinant(np.einsum("can,pnd->adcp", offsets, gradients, optimize=True))
 
 
 def _faults(mesh: SimplexMesh) -> np.ndarray:

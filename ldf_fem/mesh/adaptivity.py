@@ -7,12 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from ldf_fem.mesh.field import Field, locate
+from ldf_fem.mesh.layers import sliced
 from ldf_fem.mesh.reference import basis, basis_gradients, gauss_rule, just_inside, lagrange
-from ldf_fem.mesh.refinement import refine, refine_towards
-from ldf_fem.mesh.simplices import SimplexMesh
+from ldf_fem.mesh.refinement import SMALLEST, refine
+from ldf_fem.mesh.simplices import WHOLE_BOUNDARY, SimplexMesh
 from ldf_fem.mesh.space import Space
 
-_MOST_GRADINGS = {1: 6, 2: 8, 3: 2}
+_MOST_GRADINGS = {1: 6, 2: 12, 3: 2}
+_RING_RATIO = 2.5
 
 
 class CellIntegrals:
@@ -69,10 +71,42 @@ def largest(errors: np.ndarray) -> np.ndarray:
 
 def adapted(mesh: SimplexMesh, errors: np.ndarray) -> SimplexMesh:
     """The mesh refined where `errors` (as for `largest`) are, and graded toward singular points."""
-    points, gradings = _singular_points(mesh, errors)
-    mesh = refine(mesh, largest(errors))
-    for done in range(int(gradings.max(initial=0))):
-        mesh = refine_towards(mesh, points[gradings > done])
+    return _graded(
+        refine(mesh, largest(errors)), *_singular_points(mesh, errors, errors.sum() / 20)
+    )
+
+
+def prepared(mesh: SimplexMesh, errors: np.ndarray) -> SimplexMesh:
+    """`adapted`, for errors [cell, part]: in the cell at large, and at each of its corners."""
+    errors = errors.reshape(len(mesh.cells), -1)
+    own = np.bincount(mesh.cells.ravel(), errors[:, 1:].ravel())
+    halvings = np.minimum(np.log2(own[own > 1]), _MOST_GRADINGS[mesh.dimension])
+    points = _positions(mesh)[own > 1]
+    return _graded(refine(mesh, largest(errors[:, 0]) & (errors[:, 0].sum() > 1)), points, halvings)
+
+
+def _positions(mesh: SimplexMesh) -> np.ndarray:
+    positions = np.empty((mesh.cells.max() + 1, mesh.dimension))
+    positions[mesh.cells] = mesh.corners
+    return positions
+
+
+def _graded(mesh: SimplexMesh, points: np.ndarray, halvings: np.ndarray) -> SimplexMesh:
+    """Rings of cells round vertices, which shrink them as much as so many halvings would."""
+    rings = np.round(halvings / np.log2(_RING_RATIO)).astype(int)
+    while rings.any():
+        # Neighbours take turns, since their common edge would be left uncut.
+        distances = np.linalg.norm(mesh.corners[:, :, None] - points, axis=-1)
+        is_at = distances < 1e-3 * mesh.diameters[:, None, None]
+        touches, chosen = is_at.any(axis=1), np.zeros(len(points), dtype=bool)
+        for point in np.flatnonzero(rings == (count := rings.max())):
+            chosen[point] = not touches[touches[:, point]][:, chosen].any()
+        smallest = mesh.diameters[touches[:, chosen].any(axis=1)].min(initial=np.inf)
+        cuts = _RING_RATIO ** -np.arange(count, 0, -1.0)
+        cuts = cuts[cuts * smallest > SMALLEST * np.abs(mesh.corners).max()]
+        if len(cuts):
+            mesh = sliced(mesh, mesh.cells[is_at[..., chosen].any(axis=2)], cuts)[0]
+        rings[chosen] = 0
     return mesh
 
 
@@ -87,11 +121,9 @@ def _singular_points(mesh: SimplexMesh, errors: np.ndarray) -> tuple[np.ndarray,
     is_peak[mesh.cells[mean < 0.999 * mean.max(axis=1, keepdims=True)]] = False
     singular = is_peak & (own > 0.9 * around) & (own > max(1.0, 0.05 * errors.sum()))
 
-    positions = np.empty((len(own), mesh.dimension))
-    positions[mesh.cells] = mesh.corners
     # At the end of a contact, each halving only halves the error; in 1d it does far better.
     halvings = np.floor(np.log2(own[singular]) * (0.5 if mesh.dimension == 1 else 1))
-    return positions[singular], np.minimum(halvings, _MOST_GRADINGS[mesh.dimension])
+    return _positions(mesh)[singular], np.minimum(halvings, _MOST_GRADINGS[mesh.dimension])
 
 
 def fitted_field(
@@ -111,3 +143,32 @@ def fitted_field(
         if not rough.any() or values.size + 2**mesh.dimension * values[rough].size > most_nodes:
             return Field(fine, degree, values)
         fine = refine(fine, rough)
+
+
+def singular_corners(mesh: SimplexMesh, held: np.ndarray) -> np.ndarray:
+    """[cell, corner] whether harmonic functions may be singular there.
+
+    Args:
+        held: [cell, corner] the facets with a reservoir, by a number for each; 0 for the others.
+    """
+    is_edge = mesh.boundary(WHOLE_BOUNDARY) | (held > 0)
+    on_boundary = np.isin(mesh.cells, mesh.cells[mesh.nodes_on(is_edge, 1)])
+    if mesh.dimension != 2:
+        return on_boundary
+    cells, corners = np.nonzero(on_boundary)
+    reference, vertices = lagrange(2, 1).points, mesh.cells[cells, corners]
+    jacobians = mesh.jacobians(cells, reference[corners]).transpose(1, 0, 2)
+    sides = [
+        (jacobians * (reference[(corners + turn) % 3] - reference[corners])).sum(axis=2)
+        for turn in (1, 2)
+    ]
+    ahead, behind = (x + 1j * y for x, y in sides)
+    angles = np.bincount(vertices, np.abs(np.angle(ahead / behind)), mesh.cells.max() + 1)
+    lowest, highest = np.full(len(angles), np.inf), np.zeros(len(angles))
+    for turn in (1, 2):
+        facets = cells, (corners + turn) % 3
+        np.minimum.at(lowest, vertices, np.where(is_edge[facets], held[facets], np.inf))
+        np.maximum.at(highest, vertices, held[facets])
+    # Where two reservoirs meet any angle is; where one meets a wall, any beyond a right one.
+    limits = np.where(lowest == highest, np.pi, np.where(lowest == 0, np.pi / 2, 0))
+    return (angles > 1.02 * limits)[mesh.cells]

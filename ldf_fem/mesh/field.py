@@ -10,6 +10,7 @@ from ldf_fem.mesh.reference import barycentric, basis
 from ldf_fem.mesh.simplices import SimplexMesh
 
 _PAIRS_AT_ONCE = 200_000
+_IN_CACHE = 4096
 _INSIDE = 1e-9
 _NEARLY_INSIDE = 0.1  # two meshes of one curved domain disagree along its boundary
 
@@ -24,7 +25,12 @@ class Field:
 
     def in_cells(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """The value at each reference point in its own cell."""
-        return np.einsum("pn,pn->p", basis(self.degree, points), self.values[cells])
+        values = np.empty(len(cells))
+        for start in range(0, len(cells), _IN_CACHE):
+            part = slice(start, start + _IN_CACHE)
+            shapes = basis(self.degree, points[part])
+            values[part] = np.einsum("pn,pn->p", shapes, self.values.take(cells[part], 0))
+        return values
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """The values at positions [axis, point]."""

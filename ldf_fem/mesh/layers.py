@@ -1,4 +1,4 @@
-"""Thin layers of cells along chosen facets, for boundary layers too thin to refine toward."""
+"""Layers of cells along facets or round points, which grade a mesh steeply in one step."""
 
 import itertools
 from collections.abc import Iterator
@@ -12,16 +12,23 @@ from ldf_fem.mesh.simplices import SimplexMesh, number_rows
 def layered(
     mesh: SimplexMesh, facets: np.ndarray, cuts: np.ndarray
 ) -> tuple[SimplexMesh, np.ndarray]:
-    """Slice every cell that touches the flagged [cell, corner] facets.
+    """`sliced` about the vertices of the flagged [cell, corner] facets."""
+    return sliced(mesh, mesh.cells[mesh.nodes_on(facets, 1)], cuts)
+
+
+def sliced(
+    mesh: SimplexMesh, vertices: np.ndarray, cuts: np.ndarray
+) -> tuple[SimplexMesh, np.ndarray]:
+    """Slice every cell that touches these vertices.
 
     Args:
-        cuts: Ascending fractions of the way from the facets' vertices to all the others.
+        cuts: Ascending fractions of the way from those vertices to all the others.
 
     Returns:
         The new mesh, and the parent of each of its cells.
     """
     corners = mesh.dimension + 1
-    is_near = np.isin(mesh.cells, mesh.cells[mesh.nodes_on(facets, 1)])
+    is_near = np.isin(mesh.cells, vertices)
     fractions = np.concatenate([[0], cuts, [1]])
     names, parents, weights = [], [], []
     for pattern in np.unique(is_near, axis=0):

@@ -21,7 +21,25 @@ def basis(degree: int, points: np.ndarray) -> np.ndarray:
     element = lagrange(points.shape[1], degree)
     if len(points) == 0:
         return np.empty((0, element.dim))
+    if len(points) > 1000 and points.shape[1] > 1 and degree <= 6:  # where this loses few digits
+        return _monomials(degree, points).T @ _from_monomials(points.shape[1], degree)
     return element.tabulate(0, np.ascontiguousarray(points))[0, :, :, 0]
+
+
+def _monomials(degree: int, points: np.ndarray) -> np.ndarray:
+    """[monomial, point] the barycentric ones, which are far quicker than Basix's recurrence."""
+    weights = np.ascontiguousarray(barycentric(points).T)
+    rows: dict[tuple[int, ...], np.ndarray] = {(i,): w for i, w in enumerate(weights)}
+    for _ in range(degree - 1):
+        rows = {
+            (*k, i): row * weights[i] for k, row in rows.items() for i in range(k[-1], len(weights))
+        }
+    return np.array(list(rows.values()))
+
+
+@functools.cache
+def _from_monomials(dimension: int, degree: int) -> np.ndarray:
+    return np.linalg.inv(_monomials(degree, lagrange(dimension, degree).points).T)
 
 
 def basis_gradients(degree: int, points: np.ndarray) -> np.ndarray:
@@ -48,3 +66,10 @@ def barycentric(points: np.ndarray) -> np.ndarray:
 def just_inside(points: np.ndarray) -> np.ndarray:
     """Reference points moved off the cell's boundary, where a formula such as x log x fails."""
     return points + 1e-11 * (1 / (1 + points.shape[1]) - points)
+
+
+def determinant(m: np.ndarray) -> np.ndarray:
+    """Of matrices [row, column, ...] up to 3 × 3, many times faster than LAPACK's."""
+    if len(m) < 3:
+        return m[0, 0] if len(m) == 1 else m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0]
+    return sum(m[0, i] * (m[1, i - 2] * m[2, i - 1] - m[1, i - 1] * m[2, i - 2]) for i in range(3))

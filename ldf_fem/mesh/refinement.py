@@ -11,7 +11,7 @@ from ldf_fem.mesh.reference import CELL_TYPES, barycentric, basis, lagrange
 from ldf_fem.mesh.simplices import SimplexMesh
 from ldf_fem.undocumented import parents_of_cells
 
-_SMALLEST = 1e-11
+SMALLEST = 1e-11
 
 
 def refine(mesh: SimplexMesh, marked: np.ndarray) -> SimplexMesh:
@@ -19,7 +19,7 @@ def refine(mesh: SimplexMesh, marked: np.ndarray) -> SimplexMesh:
 
     Cells near the size of rounding are left; if no others are marked, so is the mesh.
     """
-    marked = marked & (mesh.diameters > _SMALLEST * np.abs(mesh.corners).max())
+    marked = marked & (mesh.diameters > SMALLEST * np.abs(mesh.corners).max())
     if not marked.any():
         return mesh
     cells, parents, corners = _split_skeleton(mesh, marked)
@@ -49,12 +49,6 @@ def subdivided(
     lies_on = is_off & (is_off.sum(axis=1, keepdims=True) == 1)
     labels = np.einsum("cij,cj->ci", lies_on, mesh.labels[parents])
     return dataclasses.replace(mesh, cells=cells, nodes=nodes, labels=labels)
-
-
-def refine_towards(mesh: SimplexMesh, points: np.ndarray) -> SimplexMesh:
-    """Refine the cells that have one of `points` [point, axis] as a corner."""
-    distances = np.linalg.norm(mesh.corners[:, :, None] - points, axis=-1).min(axis=(1, 2))
-    return refine(mesh, distances < 1e-3 * mesh.diameters)
 
 
 def _split_skeleton(

@@ -105,14 +105,29 @@ class SimplexMesh:
 
     def positions(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """[point, axis] where each reference point lies in its own cell."""
-        return np.einsum("pn,pna->pa", basis(self.order, points), self.nodes[cells])
+        x = self.corners[:, 0].take(cells, 0) + np.einsum(
+            "pad,pd->pa", self.chords.take(cells, 0), points
+        )
+        if (curved := self._is_curved[cells]).any():
+            x[curved] = np.einsum(
+                "pn,pna->pa", basis(self.order, points[curved]), self.nodes[cells[curved]]
+            )
+        return x
 
     def jacobians(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """[point, axis, direction] the Jacobian at each reference point in its own cell."""
-        if self.order == 1:
-            return self.chords[cells]
-        gradients = basis_gradients(self.order, points).transpose(1, 2, 0)
-        return self.nodes[cells].transpose(0, 2, 1) @ gradients
+        jacobians = self.chords[cells]
+        if (curved := self._is_curved[cells]).any():
+            gradients = basis_gradients(self.order, points[curved]).transpose(1, 2, 0)
+            jacobians[curved] = self.nodes[cells[curved]].transpose(0, 2, 1) @ gradients
+        return jacobians
+
+    @cached_property
+    def _is_curved(self) -> np.ndarray:
+        straight = barycentric(lagrange(self.dimension, self.order).points) @ self.corners
+        return np.abs(self.nodes - straight).max(axis=(1, 2)) > 1e-14 * np.abs(self.corners).max(
+            axis=(1, 2)
+        )
 
 
 def node_estimate(cells: float, dimension: int, degree: int) -> float:

@@ -1,5 +1,6 @@
 """Lagrange elements on a simplex mesh, and their distribution over ranks by DOLFINx."""
 
+import functools
 from functools import cached_property
 from typing import NamedTuple
 
@@ -113,6 +114,7 @@ class Space:
         return function
 
 
+@functools.cache
 def element(
     dimension: int, degree: int, shape: tuple[int, ...] = (), broken: bool = False
 ) -> basix.ufl._ElementBase:

@@ -25,9 +25,10 @@ class TimeGrid:
     degree: int
 
     @staticmethod
-    def graded(horizon: float, intervals: int, degree: int) -> "TimeGrid":
+    def graded(horizon: float, intervals: int, degree: int, steeper: float = 1) -> "TimeGrid":
         """Intervals that grow geometrically with age."""
-        longest_to_shortest = 25 * degree**1.25  # measured: higher degrees bear a steeper grading
+        # Measured: higher degrees bear a steeper grading.
+        longest_to_shortest = 25 * degree**1.25 * steeper
         growth = np.expm1(np.log(longest_to_shortest) * np.linspace(0, 1, intervals + 1))
         return TimeGrid(tuple(map(float, horizon * growth / growth[-1])), degree)
 

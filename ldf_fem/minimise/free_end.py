@@ -3,6 +3,7 @@
 import numpy as np
 
 from ldf_fem.action.action import Action
+from ldf_fem.action.relaxation import LinearRelaxation, relaxation
 from ldf_fem.algebra.linear import Operator
 from ldf_fem.errors import InputError
 from ldf_fem.mesh.reference import basis
@@ -13,7 +14,7 @@ from ldf_fem.quadrature.adaptive import Rule
 
 
 class FreeEnd(Unknowns):
-    """A remainder, and a potential η that fixes the final profile by f′(ρ_f) = k · weight + η.
+    """The history less a relaxation, and a potential η that sets f′(ρ_f) = k · weight + η.
 
     The multiplier k is found anew for each η, so that the constraint always holds. The profile
     thus stays in the range and takes the weight's jumps exactly, while η, which ends up as
@@ -29,6 +30,7 @@ class FreeEnd(Unknowns):
         super().__init__(action)
         self._state, self._energy = action.state, self.equilibrium.free_energy
         self._weight, self._tolerance = weight, tolerance
+        self._relax = LinearRelaxation(action)
         self._holds_eta = action.layout.time.rank == 0
         self._eta, self._k = np.zeros(action.shape[1]), 0.0
 
@@ -48,9 +50,19 @@ class FreeEnd(Unknowns):
     def history(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         remainder, eta = self.split(x)
         self._place_end(eta)
-        return remainder + self.preconditioner.relax(self._final), self._final
+        return remainder + self._relax(self._final), self._final
 
     def from_remainder(self, slices: np.ndarray, final: np.ndarray) -> np.ndarray:
+        self._place_end(final)
+        return self._joined(
+            slices + relaxation(self.action, self._final) - self._relax(self._final), final
+        )
+
+    def remainder(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        slices, final = self.history(x)
+        return slices - relaxation(self.action, final), self.split(x)[1]
+
+    def _joined(self, slices: np.ndarray, final: np.ndarray) -> np.ndarray:
         return np.concatenate([slices.ravel(), final if self._holds_eta else []])
 
     def split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -58,7 +70,7 @@ class FreeEnd(Unknowns):
         return slices.reshape(self.action.shape), self.action.layout.time.bcast(eta)
 
     def as_gradient(self, slopes: np.ndarray) -> np.ndarray:
-        return self.from_remainder(slopes, np.zeros(slopes.shape[1]))
+        return self._joined(slopes, np.zeros(slopes.shape[1]))
 
     def value(self, x: np.ndarray) -> float:
         history = self.history(x)
@@ -68,16 +80,14 @@ class FreeEnd(Unknowns):
         self._linearise_end()
         slices, final = self.action.gradient()
         self._mismatch = self._eta + self._momentum(slices, final)
-        return self.from_remainder(slices, self._response(self._mismatch))
+        return self._joined(slices, self._response(self._mismatch))
 
     def hessian_times(self, direction: np.ndarray) -> np.ndarray:
         """Exact but for a term in η + ψ(0), which vanishes at the minimum."""
         remainder, eta = self.split(direction)
         final = self._state.mass.solve(self._response(eta))
-        slices, final = self.action.hessian_times(
-            remainder + self.preconditioner.relax(final), final
-        )
-        return self.from_remainder(slices, self._response(eta + self._momentum(slices, final)))
+        slices, final = self.action.hessian_times(remainder + self._relax(final), final)
+        return self._joined(slices, self._response(eta + self._momentum(slices, final)))
 
     def precondition(self, gradient: np.ndarray) -> np.ndarray:
         slices, load = self.split(gradient)
@@ -85,7 +95,7 @@ class FreeEnd(Unknowns):
         # The inverse of `_response`, by Sherman and Morrison's formula.
         eta = self._compliance.solve(load)
         eta += along * dot(along, load) / (self._variance - dot(along, self._coupling))
-        return self.from_remainder(self.preconditioner.apply(slices), eta)
+        return self._joined(self.preconditioner.apply(slices), eta)
 
     def missed(self) -> np.ndarray:
         return self.equilibrium.missed(self._rule, self._rho - self._rho_bar, self._final)
@@ -197,4 +207,4 @@ class FreeEnd(Unknowns):
 
     def _momentum(self, by_slices: np.ndarray, by_final: np.ndarray) -> np.ndarray:
         """G's slope in the final profile at a fixed remainder, as a function."""
-        return self._state.mass.solve(by_final + self.preconditioner.relax_transposed(by_slices))
+        return self._state.mass.solve(by_final + self._relax.transposed(by_slices))

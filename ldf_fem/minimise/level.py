@@ -20,17 +20,19 @@ from ldf_fem.results.series import Guess, Series
 
 _FIXED_TOLERANCE = {1: 1e-10, 2: 1e-7, 3: 1e-4}  # for a discretisation given without one
 _MOST_ANCHORINGS = 12
+_OPTIMISER = 3e-3
 import os
 
 DEBUG = os.environ.get("DBG")
 
 
 class Start(NamedTuple):
-    """A vector of the unknowns, the momentum expected to go with it, and the floor under σ."""
+    """A vector of the unknowns, with what a `Guess` says of it."""
 
     x: np.ndarray
     psi: np.ndarray
     floor: float
+    is_hard: bool = False
 
 
 @dataclass
@@ -66,27 +68,22 @@ class Level:
         tolerance: The relative error allowed in φ, of which the optimiser and the quadrature of
             the final profile take small parts.
         accuracy: The optimiser's part.
-        last_correction: What a descent here added to a coarser level's history. The next step
-            of a scan needs much the same.
     """
 
-    last_correction: np.ndarray | float = 0.0
     _floor = 0.0  # that of the last descent
 
     def __init__(self, action: Action, question: Question, tolerance: float | None) -> None:
         self.action, self.question = action, question
         self._given, self.comm = tolerance, action.layout.world
         self.tolerance = tolerance or _FIXED_TOLERANCE[action.state.nodes.mesh.dimension]
-        self.accuracy = min(1e-3 * tolerance, 1e-6) if tolerance else 1e-10
-        # Only a finer grid can help a guarded descent, and a convex action is bounded below.
-        self.is_guarded = tolerance is not None and not action.state.model.is_convex
+        self.accuracy = min(_OPTIMISER * tolerance, 3e-6) if tolerance else 1e-10
+        # Only a finer grid can help a guarded descent, and only a σ that grows can make one run away.
+        self.is_guarded = tolerance is not None and not action.state.model.has_concave_mobility
         self.unknowns = question.unknowns(action, max(0.04 * self.tolerance, 1e-13))
 
     def asking(self, question: Question) -> "Level":
         """Another question on the same action."""
-        level = Level(self.action, question, self._given)
-        level.last_correction = self.last_correction
-        return level
+        return Level(self.action, question, self._given)
 
     def start(self, guess: Guess | None) -> Start:
         """Where to start, given a guess from any level; with none, the reversed relaxation."""
@@ -99,10 +96,9 @@ class Level:
             rows = guess.remainder.sample(weights, action.state)
             if guess.psi:
                 psi = guess.psi.sample(np.pad(grid.slices_at(ages), [(0, 0), (1, 0)]), action.state)
+        x, floor = self.unknowns.from_remainder(rows[1:], rows[0]), guess and guess.floor
         return Start(
-            self.unknowns.from_remainder(rows[1:], rows[0]),
-            psi,
-            (guess and guess.floor) or _first_floor(action.state.model),
+            x, psi, floor or _first_floor(action.state.model), bool(guess and guess.is_hard)
         )
 
     def guess(self, x: np.ndarray, psi: np.ndarray | None = None) -> Guess:
@@ -110,7 +106,7 @@ class Level:
         action, (slices, potential) = self.action, self.unknowns.remainder(x)
         parts = (potential, slices), (0 * potential, action.psi if psi is None else psi)
         remainder, psi = (Series.collect(action.state, action.grid, *part) for part in parts)
-        return Guess(remainder, psi, self._floor)
+        return Guess(remainder, psi, self._floor, is_hard=action.preconditioner.follows_history)
 
     def descend(
         self, start: Start, accuracy: float = 0, least_steps: int = 0, watch: Watcher | None = None
@@ -121,10 +117,13 @@ class Level:
         If it costs much, or for long, it is hiding a bottleneck that the history needs, and sinks.
         """
         action, accuracy = self.action, max(accuracy or self.accuracy, self.unknowns.rounding)
-        (x, psi, floor), price, newton, krylov = start, np.inf, 0, 0
+        (x, psi, floor, _), price, newton, krylov = start, np.inf, 0, 0
         for _ in range(_MOST_ANCHORINGS):
-            action.anchor(floor, psi, self.unknowns.relaxation(x))
-            self._floor = floor
+            self._anchor(
+                Start(x, psi, floor, start.is_hard),
+                accuracy,
+                is_needed=newton > 0 or price < np.inf,
+            )
             descent = minimise(self.unknowns, x, accuracy, least_steps, watch, self.is_guarded)
             newton, krylov = newton + descent.newton_iterations, krylov + descent.krylov_iterations
             if DEBUG:
@@ -137,7 +136,7 @@ class Level:
                     descent.krylov_iterations,
                     f"{action.unresolved():.1e}",
                 )
-            before, price = price, self.comm.allreduce(action.weights @ action.floor_price())
+            before, price = price, self.price()
             if (
                 descent.failure == UNRESOLVED
                 and price > 0.02 * descent.value
@@ -150,6 +149,24 @@ class Level:
             x, psi, least_steps = descent.x, action.psi, 0
             floor /= 4 if price > before / 4 else 1
         return replace(descent, newton_iterations=newton, krylov_iterations=krylov)
+
+    def glance(self, start: Start) -> Descent:
+        """A descent that takes no step, but tells how far the minimum is."""
+        self._anchor(start, self.tolerance / 10, is_needed=False)
+        return minimise(self.unknowns, start.x, 1e-1, 0, None, self.is_guarded)
+
+    def price(self) -> float:
+        """What the floor under σ took from the action last evaluated."""
+        return self.comm.allreduce(float(self.action.weights @ self.action.floor_price()))
+
+    def _anchor(self, start: Start, accuracy: float, is_needed: bool) -> None:
+        slices, self._floor = self.unknowns.history(start.x)[0], start.floor
+        relaxed = slices - self.unknowns.remainder(start.x)[0]
+        is_needed = is_needed or self.action.nears_floor(start.floor, slices, relaxed)
+        self.action.anchor(start.floor, start.psi, relaxed if is_needed else None)
+        self.action.precision = 0.03 * accuracy * self.unknowns.scale
+        if start.is_hard and np.isfinite(self.unknowns.value(start.x)):
+            self.action.preconditioner.follow_history()
 
     def settle(self, descent: Descent) -> Branch:
         """Record the descent that has just ended."""

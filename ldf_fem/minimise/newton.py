@@ -17,6 +17,7 @@ UNRESOLVED = "the history outran its grid"
 _MOST_STEPS, _MOST_KRYLOV_STEPS = 60, 300
 _MANY_STEPS, _MANY_KRYLOV_STEPS = 10, 40  # after which a better preconditioner pays
 _CORRECTIONS = 3
+_SOFTEST = 1e-6  # the least eigenvalue of P⁻¹H to reckon with
 
 # The roughness, as a part of the action, that can be trusted; and at which a descent stops.
 _SMOOTH, _ROUGH = 0.02, 0.25
@@ -37,6 +38,8 @@ class Descent:
     Attributes:
         decrement: ½ g·P⁻¹g, which is about how much lower the minimum is.
         failure: Why it stopped short, if it did.
+        was_hard: Whether the preconditioner had to follow the history.
+        step: P⁻¹g, which is about how far it is from the minimum.
         trusted: If it outran its grid, the last vector before that, with its ψ.
     """
 
@@ -46,7 +49,14 @@ class Descent:
     failure: str | None
     newton_iterations: int
     krylov_iterations: int
+    was_hard: bool = False
+    step: np.ndarray | float = 0.0
     trusted: tuple[np.ndarray, np.ndarray] | None = None
+
+    @property
+    def was_easy(self) -> bool:
+        """Whether the preconditioner proved to be nearly the Hessian's inverse."""
+        return not self.was_hard and self.krylov_iterations <= 6 * self.newton_iterations
 
 
 def minimise(
@@ -66,7 +76,6 @@ def minimise(
     """
     noise, comm = unknowns.rounding, unknowns.comm
     enough = unknowns.scale * max(accuracy, noise)
-    unknowns.action.precision = 0.03 * enough
     run = _Run(unknowns, enough, least_steps, watch, is_guarded)
     x = PETSc.Vec().createWithArray(start.copy(), comm=comm)
     tao = PETSc.TAO().create(comm)
@@ -80,7 +89,9 @@ def minimise(
     tao.setTolerances(gatol=0.0, grtol=0.0, gttol=0.0)
     tao.setMaximumIterations(_MOST_STEPS)
     tao.setInitialTrustRegionRadius(4.0)
-    with petsc_settings(_TRUST_REGION | {"tao_ntr_epsilon": max(1e-9, 30 * noise, accuracy)}):
+    with petsc_settings(
+        _TRUST_REGION | {"tao_ntr_epsilon": max(1e-9, 30 * noise, 0.01 * accuracy)}
+    ):
         tao.setFromOptions()
     if ksp := tao.getKSP():
         ksp.setNormType(PETSc.KSP.NormType.NATURAL)
@@ -93,10 +104,12 @@ def minimise(
     reached = np.isfinite(end.value) and run.decrement <= enough
     failure = None if reached else run.failure or reason_name(PETSc.TAO, tao.getConvergedReason())
     trusted = run.trusted if failure == UNRESOLVED else None
+    step = 0.0 if failure or not run.preconditioned else run.preconditioned[1]
+    was_hard = unknowns.preconditioner.follows_history
     steps = tao.getIterationNumber(), run.products
     for petsc_object in (tao, hessian):
         petsc_object.destroy()
-    return Descent(end.x, end.value, run.decrement, failure, *steps, trusted)
+    return Descent(end.x, end.value, run.decrement, failure, *steps, was_hard, step, trusted)
 
 
 class _Point(NamedTuple):
@@ -129,7 +142,7 @@ class _Run:
         self.trusted: tuple[np.ndarray, np.ndarray] | None = None
         self.decrement = self._least_roughness = np.inf
         self._tested: _Point | None = None
-        self._preconditioned: tuple[np.ndarray, np.ndarray] | None = None
+        self.preconditioned: tuple[np.ndarray, np.ndarray] | None = None
 
     def value(self, _: PETSc.TAO, x: PETSc.Vec) -> float:
         point = self._visit(x.array_r)
@@ -153,14 +166,15 @@ class _Run:
 
     def precondition(self, gradient: np.ndarray) -> np.ndarray:
         self.go_back()
-        if self._preconditioned and self._same(gradient, self._preconditioned[0]):
-            return self._preconditioned[1]
+        if self.preconditioned and self._same(gradient, self.preconditioned[0]):
+            return self.preconditioned[1]
         return self._unknowns.precondition(self._scale * gradient)
 
     def test(self, tao: PETSc.TAO) -> None:
         if (point := self._accepted) is self._tested:
             return  # after a rejected step
-        self._tested, self._preconditioned = point, None
+        gain = np.inf if self._tested is None else abs(self._tested.value - point.value)
+        self._tested, self.preconditioned = point, None
         self._least_roughness = min(self._least_roughness, point.roughness)
         if point.roughness <= max(_GROWTH * self._least_roughness, _SMOOTH):
             self.trusted = point.x, self._unknowns.action.psi
@@ -170,9 +184,14 @@ class _Run:
             return
         self._choose_preconditioner(tao.getIterationNumber())
         gradient = tao.getGradient()[0].array_r.copy()
-        self._preconditioned = gradient, self.precondition(gradient)
-        relative = abs(self._unknowns.comm.allreduce(gradient @ self._preconditioned[1])) / 2
+        self.preconditioned = gradient, self.precondition(gradient)
+        relative = abs(self._unknowns.comm.allreduce(gradient @ self.preconditioned[1])) / 2
         self.decrement = self._scale * relative
+        if self._unknowns.preconditioner.follows_history and relative > self._unknowns.rounding:
+            # It is blind to soft directions, which only a step can try.
+            self.decrement = max(self.decrement, min(gain, self.decrement / _SOFTEST))
+        if self._unknowns.action.K.may_be_shared:
+            self.decrement = max(self.decrement, self._unknowns.action.precision)
         may_stop = tao.getIterationNumber() >= self._least_steps or relative < 1e-26
         if self.decrement <= self._enough and may_stop:
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
@@ -182,6 +201,7 @@ class _Run:
             ksp.setTolerances(rtol=useful, atol=0.0, max_it=_MOST_KRYLOV_STEPS)
             # Where the Hessian's two terms may nearly cancel, each must be the more exact.
             action = self._unknowns.action
+            action.precision = max(0.03 * self._enough, 0.03 * useful**2 * self.decrement)
             action.sharpness = useful / (2 if action.state.model.is_convex else 30)
         if self._watch and self._watch(point.x):
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)

@@ -126,6 +126,7 @@ def _displaced(level: Level, history: Branch, shift: np.ndarray, final_shift: np
         level.unknowns.from_remainder(slices + shift, final + final_shift),
         history.psi,
         history.guess.floor,
+        history.guess.is_hard,
     )
 
 

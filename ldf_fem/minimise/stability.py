@@ -1,5 +1,7 @@
 """The Hessian's lowest eigenvalues, by SLEPc: they tell a minimum from a saddle."""
 
+from dataclasses import replace
+
 import numpy as np
 from slepc4py import SLEPc
 
@@ -7,6 +9,7 @@ from ldf_fem.algebra.linear import OPTIONS_PREFIX, Shell, calling_back
 from ldf_fem.minimise.level import Branch, Level
 
 SOFT = 0.15  # near equilibrium the spectrum starts at about ½
+_LINGERING = 0.003
 
 
 def lowest_curvature(level: Level, branch: Branch, thorough: bool) -> tuple[float, np.ndarray]:
@@ -33,7 +36,9 @@ def lowest_curvature(level: Level, branch: Branch, thorough: bool) -> tuple[floa
     start = unknowns.as_gradient(noise * np.sqrt(np.outer(action.weights, volumes)))
     value, load = _ritz_pair(level, start, *((24, 0.03) if thorough else (3, 1e10)))
     if thorough and value < SOFT:
-        value, load = _ritz_pair(level, load, 32, max(0.05 * abs(value), 1e-4))
+        value, load = _ritz_pair(level, load, 32, max(0.05 * abs(value), 1e-5))
+    if abs(value) < _LINGERING:
+        branch.guess = replace(branch.guess, is_hard=True)
     return value, unknowns.precondition(load)
 
 

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ldf_fem.action.action import Action
+from ldf_fem.action.relaxation import relaxation
 from ldf_fem.theory.local_equilibrium import Integrals, Shape
 from ldf_fem.theory.modes import dual_basis
 
@@ -81,13 +82,9 @@ class Unknowns(ABC):
     def split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A vector's part on the slices, and its potential at t = 0 if it has one. Linear."""
 
+    @abstractmethod
     def remainder(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The remainder of a vector, and that potential."""
-        return self.split(x)
-
-    def relaxation(self, x: np.ndarray) -> np.ndarray:
-        """The rest of the history: the relaxation of its final profile, run backwards."""
-        return self.history(x)[0] - self.remainder(x)[0]
 
     @abstractmethod
     def as_gradient(self, slopes: np.ndarray) -> np.ndarray:
@@ -158,7 +155,7 @@ class WholeHistory(Unknowns):
 
     @cached_property
     def _relaxation(self) -> np.ndarray:
-        return self.preconditioner.relax(self._final)
+        return relaxation(self.action, self._final)
 
     def _expand(self, x: np.ndarray) -> np.ndarray:
         """The slices of a vector."""

@@ -39,6 +39,11 @@ class Reservoirs:
             contacts = {other: held & ~facets for other, held in contacts.items()} | {name: facets}
         return contacts
 
+    def numbered(self, mesh: SimplexMesh) -> np.ndarray:
+        """[cell, corner] the number, from 1, of the reservoir on the opposite facet; or 0."""
+        contacts = list(self.contacts(mesh).values())
+        return np.tensordot(np.arange(1, len(contacts) + 1), contacts, 1)
+
     def at_nodes(self, nodes: Nodes) -> np.ndarray:
         """The density at each node: NaN off the reservoirs, and the mean where two meet."""
         sums, counts = np.zeros(nodes.count), np.zeros(nodes.count)

@@ -16,8 +16,9 @@ from ldf_fem.algebra.compiler import Bound, Writer, bind
 from ldf_fem.algebra.linear import OPTIONS_PREFIX, Method, Operator, configure, reason_name
 from ldf_fem.algebra.slices import SliceAssembler
 from ldf_fem.errors import InputError, SolverError
+from ldf_fem.mesh.adaptivity import CellIntegrals
 from ldf_fem.mesh.space import Nodes, Space
-from ldf_fem.parallel import Layout, shared_failure
+from ldf_fem.parallel import Layout, shared_failure, total
 from ldf_fem.physics.models import Model
 from ldf_fem.physics.reservoirs import Reservoirs
 from ldf_fem.physics.symbols import Symbols, symbols_for
@@ -103,10 +104,18 @@ class SteadyState:
     @cached_property
     def slowest_rate(self) -> float:
         """The slowest diffusive rate λ₁, roughly: it only sets the scale of time."""
+        return self._least_rate(self.stiffness)
+
+    @cached_property
+    def slowest_relaxation(self) -> float:
+        """The same with the field, which can pin a domain wall so weakly that it takes for ever."""
+        return abs(self._least_rate(self.relaxation))
+
+    def _least_rate(self, operator: Operator) -> float:
         mode = np.ones(self.assembler.size)
         for _ in range(4):
             load = self.mass.times(mode)
-            mode = self.stiffness.solve(load)
+            mode = operator.solve(load)
             rate = self.assembler.dot(mode, load) / self.assembler.dot(mode, self.mass.times(mode))
             mode *= rate
         # Ranks that differed in the last bit could round a shift differently.
@@ -124,6 +133,20 @@ class SteadyState:
                 shift, self.mass
             )
         return self.resolvents[key]
+
+    def roughness(self) -> np.ndarray:
+        """[cell] the share of ρ̄'s gradient energy that lies in its top degree. Collective."""
+        cells, energies = CellIntegrals(self.space), np.zeros((3, len(self.nodes.mesh.cells)))
+        steady = self.nodal[self.nodes.of_cell[self.space.cells]]
+        influence = self.stiffness.solve(self.mass.times(np.ones(self.assembler.size)))
+        fields = cells.top(steady), steady, self.assembler.by_cell(influence)
+        energies[:, self.space.cells] = [cells.gradient_product(u, u) for u in fields]
+        floor = 1e-12 * cells.product(steady, steady) / self.nodes.mesh.extent**2
+        energies[1, self.space.cells] += floor
+        top, whole, felt = np.abs(total(self.space.comm, energies))
+        shares = top / (whole.sum() or 1.0)
+        # Where two reservoirs meet, the share never falls, but its influence on an integral does.
+        return np.minimum(shares, np.sqrt(shares * felt / felt.sum()))
 
     def _solve_without_field(self, held: np.ndarray) -> None:
         """Kirchhoff's potential ∫ D dρ is harmonic. Exact for constant D, else a close start."""
@@ -146,7 +169,9 @@ class SteadyState:
         laplacian = self.stiffness if is_constant else self.operator(self._forms["laplacian"])
         for _ in range(2):  # the second pass removes the rounding of a matrix with tiny cells
             load = self.assembler.vector(self._forms["harmonic"])
-            potential = potential - laplacian.solve(load * (self.model.diffusivity(low) if is_constant else 1))
+            potential = potential - laplacian.solve(
+                load * (self.model.diffusivity(low) if is_constant else 1)
+            )
             self.assembler.fill(self.function, potential)
         self.assembler.fill(self.function, to_density(potential))
         np.copyto(self.function.x.array, held, where=~np.isnan(held))

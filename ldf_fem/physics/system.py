@@ -1,7 +1,7 @@
 """A model on a domain, held by reservoirs."""
 
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import dolfinx
@@ -62,7 +62,7 @@ class System:
         self._options: dict[str, Any] = {}
         self.layered = functools.lru_cache(_STATES_KEPT)(_layered)
         self._adapted = functools.lru_cache(_STATES_KEPT)(
-            lambda mesh, errors: adapted(mesh, np.frombuffer(errors, np.float32).astype(float))
+            lambda how, mesh, errors: how(mesh, np.frombuffer(errors, np.float32).astype(float))
         )
 
     def __repr__(self) -> str:
@@ -123,9 +123,11 @@ class System:
         )
         return self._states[key]
 
-    def adapted(self, mesh: SimplexMesh, errors: np.ndarray) -> SimplexMesh:
-        """`adaptivity.adapted`, giving the same mesh again for the same errors."""
-        return self._adapted(mesh, errors.astype(np.float32).tobytes())
+    def adapted(
+        self, mesh: SimplexMesh, errors: np.ndarray, how: Callable[..., SimplexMesh] = adapted
+    ) -> SimplexMesh:
+        """`how(mesh, errors)`, giving the same mesh again for the same errors."""
+        return self._adapted(how, mesh, errors.astype(np.float32).tobytes())
 
 
 def checked_system(given: object) -> System:

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 from scipy.spatial import KDTree
 
+from ldf_fem.mesh.reference import determinant
 from ldf_fem.mesh.simplices import SimplexMesh
 
 Integrand = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
@@ -111,7 +112,7 @@ class Pieces:
         d = self.mesh.dimension
         if self.mesh.order == 1:
             return np.broadcast_to(math.factorial(d) * self.volumes[:, None], points.shape[:2])
-        determinants = np.linalg.det(self.mesh.jacobians(*self._flat(points)))
+        determinants = determinant(self.mesh.jacobians(*self._flat(points)).T)
         return np.abs(determinants).reshape(points.shape[:2]) * self.sizes[:, None] ** d
 
     def balls(self) -> tuple[np.ndarray, np.ndarray]:

@@ -3,16 +3,13 @@
 import math
 from dataclasses import replace
 
-import numpy as np
 from petsc4py import PETSc
 
 from ldf_fem.control.hierarchy import Hierarchy
 from ldf_fem.control.loop import Solver
 from ldf_fem.errors import InputError, SolverError
-from ldf_fem.mesh.adaptivity import CellIntegrals
 from ldf_fem.minimise.question import Question
-from ldf_fem.parallel import Layout, total
-from ldf_fem.physics.steady_state import SteadyState
+from ldf_fem.parallel import Layout
 from ldf_fem.physics.system import System
 from ldf_fem.questions.profile import ProfileQuestion
 from ldf_fem.results.solution import Summary
@@ -46,7 +43,7 @@ def local_equilibrium(system: System, question: Question, tolerance: float) -> f
         if fine.error > allowed / 2:
             break
         # The energy of ρ̄'s own error guards against two degrees that agree by luck.
-        unresolved = _unresolved(pair[1].state)
+        unresolved = pair[1].state.roughness()
         change = (degree + 1) * abs(fine.free_energy - coarse.free_energy)
         error = max(change, 0.1 * unresolved.sum() * fine.free_energy)
         if error <= allowed / 2:
@@ -77,18 +74,3 @@ def _solved(solver: Solver, question: Question) -> Summary:
     if not summary.converged:
         raise SolverError(f"the Gaussian approximation did not converge: {summary.reason}")
     return summary
-
-
-def _unresolved(state: SteadyState) -> np.ndarray:
-    """For each cell, the share of ρ̄'s gradient energy that lies in its top degree."""
-    cells, energies = CellIntegrals(state.space), np.zeros((3, len(state.nodes.mesh.cells)))
-    steady = state.nodal[state.nodes.of_cell[state.space.cells]]
-    influence = state.stiffness.solve(state.mass.times(np.ones(state.assembler.size)))
-    fields = cells.top(steady), steady, state.assembler.by_cell(influence)
-    energies[:, state.space.cells] = [cells.gradient_product(u, u) for u in fields]
-    floor = 1e-12 * cells.product(steady, steady) / state.nodes.mesh.extent**2
-    energies[1, state.space.cells] += floor
-    top, whole, felt = np.abs(total(state.space.comm, energies))
-    shares = top / (whole.sum() or 1.0)
-    # Where two reservoirs meet, the share never falls, but its influence on an integral does.
-    return np.minimum(shares, np.sqrt(shares * felt / felt.sum()))

@@ -75,6 +75,7 @@ class Guess:
         idling: [slice] what it would cost a unit of time to stand still there, if that is known.
         haste: The Hamiltonian, by which the history moves faster than it would with time to spare.
         is_stray: Whether its descent stopped short, so that it may yet join another branch.
+        is_hard: Whether it needs a preconditioner that follows the history.
     """
 
     remainder: Series
@@ -83,6 +84,7 @@ class Guess:
     idling: np.ndarray | None = None
     haste: float = 0.0
     is_stray: bool = False
+    is_hard: bool = False
 
 
 def _by_owner(numbers: np.ndarray, count: int, comm: MPI.Comm) -> list[np.ndarray]:

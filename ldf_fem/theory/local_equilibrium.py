@@ -11,6 +11,7 @@ import numpy as np
 from ldf_fem.errors import InputError
 from ldf_fem.mesh.adaptivity import top_degree
 from ldf_fem.mesh.field import Field, describe_point
+from ldf_fem.mesh.reference import basis
 from ldf_fem.mesh.space import bisect
 from ldf_fem.parallel import shared_failure, total
 from ldf_fem.physics.free_energy import FreeEnergy
@@ -169,10 +170,13 @@ class LocalEquilibrium:
 
     def moments(self, rule: Rule, values: np.ndarray) -> np.ndarray:
         """[unknown] the integrals of values on a rule's points against the basis. Collective."""
-        moments = np.zeros(self.state.nodes.count)
+        nodes, terms = self.state.nodes, rule.weights * values
+        by_cell = np.zeros(nodes.of_cell.shape)
         for part in _batches(rule):
-            sampler = self.state.nodes.sampler(rule.cells[part], rule.points[part])
-            moments += (rule.weights[part] * values[part]) @ sampler
+            cells, starts = np.unique(rule.cells[part], return_index=True)
+            products = basis(nodes.degree, rule.points[part]) * terms[part, None]
+            by_cell[cells] += np.add.reduceat(products, starts)
+        moments = np.bincount(nodes.of_cell.ravel(), by_cell.ravel(), nodes.count)
         return self.state.assembler.restrict(total(self._comm, moments))
 
     def shape_of(self, deviation: np.ndarray, label: str) -> Shape:
@@ -213,7 +217,7 @@ _free_energy = functools.lru_cache(maxsize=16)(FreeEnergy)
 
 
 def _batches(rule: Rule) -> list[slice]:
-    return [slice(start, start + 200_000) for start in range(0, len(rule.weights), 200_000)]
+    return [slice(start, start + 8192) for start in range(0, len(rule.weights), 8192)]
 
 
 def _middle(state: SteadyState) -> float:

@@ -53,30 +53,33 @@ def mesh_geometry(
         MeshSizeMax=largest,
         MeshSizeFromPoints=0,
         MeshSizeFromCurvature=_CELLS_PER_TURN,
-        LcIntegrationPrecision=1e-5,
+        LcIntegrationPrecision=1e-5 if dimension == 1 else 1e-3,
         HighOrderSkipQualityCheck=1,
         MaxRetries=1,  # curves that cross would keep gmsh busy for hours
     )
     earlier = np.empty(0)
     for attempt in range(1, _ATTEMPTS + 1):
-        mesh, gaps, plane = _generate(gmsh, geometry)
-        if dimension == 1 or attempt == _ATTEMPTS or np.array_equal(mesh.corners, earlier):
-            break
-        earlier = mesh.corners
-        wanted = _sizes_for_validity(mesh)
-        if len(mesh.cells) < _ENOUGH_CELLS[dimension]:
-            if attempt <= _SHAPE_ATTEMPTS and dimension == 2:
-                wanted = np.minimum(wanted, _sizes_for_shape(mesh))
-            if size is None and mesh.geometry_error > accuracy:
+        mesh, plane = _generate(gmsh, geometry)
+        is_last = attempt == _ATTEMPTS or np.array_equal(mesh.corners, earlier)
+        is_small, earlier = len(mesh.cells) < _ENOUGH_CELLS[dimension], mesh.corners
+        wanted = np.full(mesh.cells.shape, np.inf)
+        if is_small and attempt <= _SHAPE_ATTEMPTS and dimension == 2 and not is_last:
+            wanted = _sizes_for_shape(mesh)
+        if np.isinf(wanted).all():  # curving is dear, so it waits for well shaped cells
+            mesh, gaps = _curve(gmsh, geometry, mesh)
+            if dimension == 1 or is_last:
+                break
+            wanted = _sizes_for_validity(mesh)
+            if is_small and size is None and mesh.geometry_error > accuracy:
                 wanted = np.minimum(wanted, _sizes_for_accuracy(mesh, gaps, accuracy))
-        if np.isinf(wanted).all():
-            break
+            if np.isinf(wanted).all():
+                break
         _limit_sizes(gmsh, mesh, plane, np.minimum(wanted, largest))
     return finished(mesh)
 
 
-def _generate(gmsh: Gmsh, geometry: Geometry) -> tuple[SimplexMesh, np.ndarray, np.ndarray]:
-    """A mesh, each cell's share of its geometry error, and the coordinates that were dropped."""
+def _generate(gmsh: Gmsh, geometry: Geometry) -> tuple[SimplexMesh, np.ndarray]:
+    """A mesh of straight cells, and the coordinates that were dropped."""
     dimension = geometry.dimension
     gmsh.model.mesh.clear()
     gmsh.model.mesh.generate(dimension)
@@ -87,13 +90,19 @@ def _generate(gmsh: Gmsh, geometry: Geometry) -> tuple[SimplexMesh, np.ndarray, 
     blocks = read_blocks(gmsh, dimension, geometry.regions)
     plane = blocks[0].nodes[0, 0, dimension:]
     mesh = assemble(blocks, read_groups(gmsh, dimension - 1, geometry.boundaries), order=1)
+    return mesh, plane
+
+
+def _curve(gmsh: Gmsh, geometry: Geometry, mesh: SimplexMesh) -> tuple[SimplexMesh, np.ndarray]:
+    """The mesh with curved cells if it needs any, and each cell's share of its geometry error."""
+    dimension = geometry.dimension
     if dimension == 1 or not (_curved(gmsh, 1) or (dimension == 3 and _curved(gmsh, 2))):
-        return mesh, np.zeros(len(mesh.cells)), plane
+        return mesh, np.zeros(len(mesh.cells))
 
     order = _CURVED_ORDER[dimension]
     mesh, closer = (_raise_order(gmsh, geometry, n) for n in (order, order + 2))
     gaps = boundary_gaps(mesh, closer) / mesh.volumes.sum()
-    return replace(mesh, geometry_error=float(gaps.sum())), gaps, plane
+    return replace(mesh, geometry_error=float(gaps.sum())), gaps
 
 
 def _curved(gmsh: Gmsh, dimension: int) -> list[int]:
