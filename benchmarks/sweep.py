@@ -86,7 +86,7 @@ def _report(name, outcomes):
         f"{sum(o.is_wrong for o in outcomes)} of them wrong, {np.sum(overshoots >= 1)} covered, "
         f"{np.isnan(overshoots).sum()} exceptions; estimate / error: median "
         f"{np.nanmedian(overshoots):.1f}, least {np.nanmin(overshoots):.2f}; seconds: median "
-        f"{np.nanmedian(seconds):.1f}, mean {np.nanmean(seconds):.1f}, most {np.nanmax(seconds):.0f}",
+        f"{np.nanmedian(seconds):.1f}, most {np.nanmax(seconds):.0f}",
         flush=True,
     )
 

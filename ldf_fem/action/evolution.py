@@ -20,9 +20,8 @@ class Evolution:
     @staticmethod
     def is_affordable(state: SteadyState, grid: TimeGrid) -> bool:
         size = state.nodes.count * np.count_nonzero(grid.rates) / (grid.degree + 1)
-        return size < _MOST_UNKNOWNS[state.nodes.mesh.dimension] and PETSc.Sys.hasExternalPackage(
-            "mumps"
-        )
+        is_small = bool(size < _MOST_UNKNOWNS[state.nodes.mesh.dimension])
+        return is_small and PETSc.Sys.hasExternalPackage("mumps")
 
     def __init__(self, state: SteadyState, grid: TimeGrid, mass: np.ndarray) -> None:
         """`mass` has the mass matrix's entries, in the order of the slice assembler's pattern."""

@@ -44,7 +44,7 @@ def relaxation(action: Action, final: np.ndarray) -> np.ndarray:
 
 
 class LinearRelaxation:
-    """Rougher, but linear in the profile: the response is fitted as a function of the decay rate."""
+    """Rougher, but linear in the profile: the response is fitted against the decay rate."""
 
     def __init__(self, action: Action) -> None:
         self._action, self._state, mine = action, action.state, action.mine

@@ -19,7 +19,7 @@ _GOOD_CONTRACTION = 0.25
 class Stiffness:
     """K, factorised slice by slice where that is cheap or has proved necessary.
 
-    Otherwise K is never assembled. It differs from that of ρ̄ by a weight, so that one factorisation,
+    Otherwise K is never assembled. It differs from ρ̄'s by a weight, so that one factorisation,
     scaled on both sides by the weight's root, preconditions conjugate gradients on all the slices.
     Arrays are [slice, unknown], and every method is collective in space.
 
@@ -52,7 +52,7 @@ class Stiffness:
         return self._own.times(rows.ravel()).reshape(self._shape)
 
     def solve(self, loads: np.ndarray, relative: float, energy: float = 0.0) -> np.ndarray:
-        """K⁻¹ times the loads, with this relative error in the energy norm, or this absolute energy.
+        """K⁻¹ times the loads, to this relative error in the energy norm, or absolute energy.
 
         Raises:
             SolverError: If that fails.

@@ -104,7 +104,7 @@ class Operator:
         return self._apply(self.matrix.multTranspose, x)
 
     def solve(self, b: np.ndarray) -> np.ndarray:
-        """The inverse times a vector, or each of some rows; it is factorised again after a change."""
+        """The inverse times a vector, or each of some rows; a change is factorised anew."""
         return self._checked(self._inverse(b, self._solver().solve))
 
     def precondition(self, b: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from ldf_fem.control.indicators import Estimate
 from ldf_fem.control.sources import SOURCES
 from ldf_fem.minimise.level import Branch
 
+_UNMEASURED = "unmeasured"
 _HISTORY = 0.3  # the density's squared relative error, as a fraction of the tolerance
 _NOISE = 5e-11  # the relative error below which finer grids only add noise
 _FIT_TO_GO_ON = 0.01  # the relative roughness to aim for where a descent has failed
@@ -59,7 +60,7 @@ class Errors:
 
 def estimate(stage: Stage, distrust: float, known: Sequence[Errors] = ()) -> list[Errors]:
     """Each branch's errors. Of those `known`, only the optimiser's can have changed. Collective."""
-    earlier = {id(errors.branch): errors.estimates for errors in known}
+    earlier = {id(e.branch): e.estimates for e in known if _UNMEASURED not in e.estimates}
     errors = [Errors(b, dict(earlier.get(id(b), {})), distrust) for b in stage.branches]
     # While some branch needs a finer plan, measuring the others' errors would be wasted.
     strays = [its for its in errors if its.branch.descent.failure]
@@ -79,7 +80,7 @@ def unmeasured(stage: Stage) -> list[Errors]:
     """All that can be said of the branches' errors with no estimate: φ is of their order."""
     sizes = (abs(branch.phi) + branch.ending.free_energy for branch in stage.branches)
     return [
-        Errors(branch, {"unmeasured": Estimate(np.array([size]))})
+        Errors(branch, {_UNMEASURED: Estimate(np.array([size]))})
         for branch, size in zip(stage.branches, sizes, strict=True)
     ]
 
@@ -90,7 +91,7 @@ def refine(stage: Stage, errors: list[Errors], tolerance: float) -> Plan:
     for name, source in SOURCES.items():
         excesses = []
         for its in (its for its in errors if name in its.estimates):
-            found, allowed = its.estimates[name], _reachable(its, tolerance)
+            found, allowed = its.estimates[name], _reachable(its, stage.plan, tolerance)
             of_phi = its.distrust * found.phi / (source.share * allowed) * (its.total > allowed)
             of_history = found.history / (_HISTORY * max(tolerance, 1e-6))
             excesses += [np.array(excess) for excess in (of_phi, of_history) if np.sum(excess) > 1]
@@ -99,12 +100,13 @@ def refine(stage: Stage, errors: list[Errors], tolerance: float) -> Plan:
     return plan if plan == stage.plan else stage.hierarchy.with_base(plan, plan.base)
 
 
-def _reachable(errors: Errors, tolerance: float) -> float:
+def _reachable(errors: Errors, plan: Plan, tolerance: float) -> float:
     """The error to aim for: going below what no plan reduces would only burn the budget."""
     phi = errors.branch.phi
     if errors.branch.descent.failure:
         roughness = errors.total - errors.sources["optimiser"]
         return max(_FIT_TO_GO_ON * phi, roughness / 4, 1e-300)
-    stuck = sum(size for name, size in errors.sources.items() if SOURCES[name].is_irreducible)
+    irreducible = [name for name, source in SOURCES.items() if source.is_irreducible(plan)]
+    stuck = sum(size for name, size in errors.sources.items() if name in irreducible)
     allowed = max(phi, 1e-300) * tolerance / (1 + tolerance)
     return max(allowed, 2 * stuck, _NOISE * max(phi, errors.total))

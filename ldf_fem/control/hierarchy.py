@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from ldf_fem.action.action import Action
 from ldf_fem.control.boundary_layers import first_inset, needed_layers
 from ldf_fem.control.budget import GIB, memory_available, memory_needed
+from ldf_fem.domain.domain import AS_GIVEN
 from ldf_fem.errors import InputError, SolverError
 from ldf_fem.mesh.adaptivity import prepared, singular_corners
 from ldf_fem.mesh.refinement import refine
@@ -41,6 +42,7 @@ class Plan:
         inset: How far the reservoirs are kept from the bounds of the range.
         is_steep: Whether the history has proved to need layers along all the reservoirs.
         rigour: How much more exact than usual the minimiser and the quadrature are to be.
+        is_truest: Whether no mesh with a truer boundary is to be had.
     """
 
     base: SimplexMesh
@@ -51,6 +53,7 @@ class Plan:
     inset: float
     is_steep: bool = False
     rigour: float = 1.0
+    is_truest: bool = False
 
     def on_base(self, by_cell: np.ndarray) -> np.ndarray:
         """A quantity on the cells of `mesh`, summed for each cell of `base`."""
@@ -75,11 +78,13 @@ class Hierarchy:
         given, domain = settings.discretization or Discretization(), system.domain
 
         mesh: SimplexMesh | None
-        if given.mesh_size is None:
+        is_fixed = domain.given is not None and settings.tolerance is None
+        size = given.mesh_size or (AS_GIVEN if is_fixed else None)
+        if size is None:
             mesh = system.first_mesh(self._tolerance, meshes)
             cells = float(len(mesh.cells))
         else:
-            mesh, cells = None, domain.cell_estimate(given.mesh_size)
+            mesh, cells = None, domain.cell_estimate(size)
         degree, time_degree, intervals = _defaults(domain.dimension, cells, settings.tolerance)
         self._degree = given.degree or degree
         self._time_degree = given.time_degree or time_degree
@@ -92,7 +97,7 @@ class Hierarchy:
             nodes = node_estimate(cells, domain.dimension, self._degree)
             fault = f"a discretisation of {nodes:.3g} unknowns × {slices} slices {excess}"
             raise InputError(fault, subject="discretization")
-        self._first_mesh = mesh or domain.mesh(given.mesh_size)
+        self._first_mesh = mesh or domain.mesh(size)
 
     def first_plan(self) -> Plan:
         mesh, is_adaptive = self._first_mesh, self.settings.tolerance is not None

@@ -99,6 +99,23 @@ def by_interval(level: Level, slices: np.ndarray, final: np.ndarray, psi: np.nda
     )
 
 
+def concentration(level: Level, found: Branch) -> np.ndarray:
+    """[cell] how much denser than on average F is, and ρ̄'s gradient, and the history's: summed."""
+    action, rough = level.action, level.action.roughness
+    state, cells = action.state, rough.cells
+    final, rho = state.assembler.by_cell(found.final), state.assembler.by_cell(found.slices)
+    parts = np.zeros((3, len(state.nodes.mesh.cells)))
+    parts[:, state.space.cells] = [
+        action.equilibrium.free_energy.curvature(rough.mean()) * cells.product(final, final),
+        np.abs(cells.gradient_product(rough.steady, rough.steady)) * (np.ptp(state.nodal) > 0),
+        action.weights @ cells.gradient_product(rho, rho),
+    ]
+    parts, volumes = total(level.comm, parts), state.nodes.mesh.volumes
+    return (
+        (parts / (parts.sum(axis=1, keepdims=True) + 1e-300)).sum(axis=0) * volumes.sum() / volumes
+    )
+
+
 def left_at_horizon(level: Level, found: Branch) -> float:
     """The free energy of the history's far end."""
     action, rough, left = level.action, level.action.roughness, 0.0

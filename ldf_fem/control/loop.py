@@ -134,7 +134,7 @@ class Solver:
 
     def _examine(self, now: Round) -> Round:
         """The round after checking its minima, and looking for others if that is still due."""
-        # A lone stationary point is the minimum; an eigenvalue would only measure the preconditioner.
+        # A lone stationary point is the minimum; an eigenvalue would tell nothing new.
         if not self._may_branch and now.stage.branches[0].descent.was_easy:
             return now
         is_due = self._may_search and (self._softest is None or self._softest < _NEARLY_FLAT)

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ldf_fem.action.roughness import TOP_DEGREES
 from ldf_fem.control import indicators
@@ -28,12 +29,11 @@ class Source(ABC):
 
     Attributes:
         share: The part of the tolerance that it may use before it is remedied.
-        is_irreducible: Whether it stays, however fine the plan.
         suits_any_history: Whether it can be estimated where a descent has failed, too.
     """
 
     share = np.inf
-    is_irreducible = suits_any_history = False
+    suits_any_history = False
 
     def __init_subclass__(cls) -> None:
         SOURCES[cls.__name__.lower()] = cls()
@@ -45,6 +45,10 @@ class Source(ABC):
     def remedy(self, stage: Stage, plan: Plan, excess: np.ndarray) -> Plan:
         """A better plan, given the estimate's items in units of what all together may have."""
         return plan
+
+    def is_irreducible(self, plan: Plan) -> bool:
+        """Whether it stays, however much finer the plan."""
+        return False
 
 
 class Optimiser(Source):
@@ -78,24 +82,45 @@ class Quadrature(Source):
 
 
 class Geometry(Source):
-    """The volume between the curved cells and the true boundary."""
+    """The gaps between the cells and the true boundary, each by how dense φ is there."""
 
-    is_irreducible = True
-    safety = 10  # φ may be denser along the boundary than on average
+    share = 0.2
+    safety = 2  # a gap acts on F, on ρ̄ and on the history, each by about its share there
 
     def estimate(self, stage: Stage, branch: Branch) -> float:
-        return self.safety * stage.plan.mesh.geometry_error * stage.level().unknowns.scale
+        mesh, level = stage.plan.mesh, stage.level()
+        if mesh.gaps is None or not len(mesh.gaps):
+            return 6 * mesh.geometry_error * level.unknowns.scale
+        cells = KDTree(mesh.corners.mean(axis=1)).query(mesh.gaps[:, :-1])[1]
+        density = indicators.concentration(level, branch)[cells]
+        return self.safety * level.unknowns.scale * float(density @ mesh.gaps[:, -1])
+
+    def remedy(self, stage: Stage, plan: Plan, excess: np.ndarray) -> Plan:
+        if plan.is_truest:
+            return plan
+        error = plan.base.geometry_error
+        mesh = stage.hierarchy.system.domain.mesh(None, error / (2 * float(excess.sum())))
+        return (
+            replace(plan, base=mesh)
+            if mesh.geometry_error < error / 2
+            else replace(plan, is_truest=True)
+        )
+
+    def is_irreducible(self, plan: Plan) -> bool:
+        return plan.is_truest
 
 
 class Rounding(Source):
     """Grows for faint targets and near a bound of the range."""
 
-    is_irreducible = True
     safety = 3  # the unknowns know only its typical size
 
     def estimate(self, stage: Stage, branch: Branch) -> float:
         unknowns = stage.level().unknowns
         return self.safety * unknowns.rounding * unknowns.scale
+
+    def is_irreducible(self, plan: Plan) -> bool:
+        return True
 
 
 class Floor(Source):
@@ -148,6 +173,8 @@ class Space(Source):
         return _probe(stage, branch, indicators.by_cell, safety, degree=higher)
 
     def remedy(self, stage: Stage, plan: Plan, excess: np.ndarray) -> Plan:
+        if plan.base is not stage.plan.base:  # the mesh has been made anew
+            return plan
         return replace(plan, base=stage.hierarchy.system.adapted(plan.base, plan.on_base(excess)))
 
 

@@ -1,7 +1,7 @@
 """From blocks of cells and groups of facets to a checked `SimplexMesh`."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import basix
@@ -21,7 +21,12 @@ from ldf_fem.mesh.reference import (
 from ldf_fem.mesh.simplices import WHOLE_BOUNDARY, SimplexMesh, number_rows
 
 type Groups = Mapping[str, Sequence[np.ndarray]]  # each name's [facet, corner] vertex numbers
+type Place = Callable[[int], np.ndarray]
 
+NO_CELLS = (
+    ". If it only bounds the domain, note that once there are physical groups gmsh saves nothing "
+    "else: add a Physical Surface in 2d, or a Physical Volume in 3d"
+)
 DOUBLE_PRECISION = float(np.finfo(float).eps)
 
 
@@ -31,6 +36,7 @@ def assemble(
     precision: float = DOUBLE_PRECISION,
     *,
     order: int | None = None,
+    place: Place | None = None,
 ) -> SimplexMesh:
     """Split the blocks into simplices, in order, keeping each cell's map exactly.
 
@@ -39,6 +45,7 @@ def assemble(
         groups: The named facets.
         precision: The relative rounding error of the coordinates.
         order: The order to interpolate the maps at, instead of keeping them exactly.
+        place: Gives a vertex's position, for messages.
     """
     dimension = blocks[0].dimension
     order = order or max(block.simplex_degree(block.element.degree) for block in blocks)
@@ -46,11 +53,33 @@ def assemble(
         raise InputError("the mesh has coordinates that are not finite")
     cells = np.concatenate([block.simplices for block in blocks])
     nodes = np.concatenate([block.sample(block.element, block.nodes, order) for block in blocks])
-    labels, boundaries = label_facets(cells, groups)
+    labels, boundaries, strays = label_facets(cells, groups)
     compact = np.unique(cells, return_inverse=True)[1].reshape(cells.shape)
     mesh = SimplexMesh(compact, nodes[..., :dimension].copy(), order, labels, boundaries)
     _require_flat(mesh, nodes, precision)
-    return mesh
+    objections = {
+        name: _off_the_mesh(name in boundaries, vertex, place) for name, vertex in strays.items()
+    }
+    if WHOLE_BOUNDARY in boundaries:
+        if not np.array_equal(
+            np.isin(labels, boundaries[WHOLE_BOUNDARY]), mesh.boundary(WHOLE_BOUNDARY)
+        ):
+            objections[WHOLE_BOUNDARY] = (
+                "it means the whole boundary, but a group of the mesh has that name too. "
+                "Rename the group, or use its number"
+            )
+        del boundaries[WHOLE_BOUNDARY]
+    return replace(mesh, objections=objections)
+
+
+def _off_the_mesh(is_partial: bool, vertices: np.ndarray, place: Place | None) -> str:
+    where = (
+        f", as at {describe_point(np.mean([place(v) for v in vertices], axis=0))}" if place else ""
+    )
+    return (
+        f"the group lies {'partly' if is_partial else 'wholly'} off the mesh{where}. Its curves or "
+        "surfaces must be the very ones that bound the domain, or be embedded in it"
+    )
 
 
 def simplified(mesh: SimplexMesh, precision: float = DOUBLE_PRECISION) -> SimplexMesh:
@@ -59,7 +88,7 @@ def simplified(mesh: SimplexMesh, precision: float = DOUBLE_PRECISION) -> Simple
     for order in range(1, mesh.order):
         lower = _at_order(mesh, order)
         change = np.abs(basis(order, points) @ lower.nodes - mesh.nodes).max(axis=(1, 2))
-        if np.all(change <= _noise(mesh, precision)):
+        if np.all(change <= noise(mesh, precision)):
             return lower
     return mesh
 
@@ -80,7 +109,7 @@ def finished(mesh: SimplexMesh, precision: float = DOUBLE_PRECISION) -> SimplexM
 def determinants(mesh: SimplexMesh) -> np.ndarray:
     """[cell, point] the Jacobian determinant on a lattice fine enough to show a change of sign."""
     if mesh.order == 1:
-        return np.linalg.det(mesh.chords)[:, None]
+        return determinant(mesh.chords.T)[:, None]
     cell_type = CELL_TYPES[mesh.dimension]
     points = basix.create_lattice(cell_type, 2 * mesh.order, basix.LatticeType.equispaced, True)
     offsets = (mesh.nodes - mesh.nodes[:, :1]).transpose(0, 2, 1)
@@ -107,7 +136,7 @@ def _at_order(mesh: SimplexMesh, order: int) -> SimplexMesh:
     return replace(mesh, nodes=nodes, order=order)
 
 
-def _noise(mesh: SimplexMesh, precision: float) -> np.ndarray:
+def noise(mesh: SimplexMesh, precision: float) -> np.ndarray:
     """The distance in each cell below which a node counts as not displaced."""
     return 1e-9 * mesh.diameters + 8 * precision * np.abs(mesh.corners).max()
 
@@ -123,7 +152,7 @@ def _has_flat_sides(mesh: SimplexMesh, precision: float) -> bool:
     offsets = nodes - nodes[:, :1]
     normals = np.linalg.svd(offsets[:, 1 : mesh.dimension])[2][:, -1]
     heights = np.abs(np.einsum("fna,fa->fn", offsets, normals)).max(axis=1)
-    return bool(np.all(heights <= _noise(mesh, precision)[cells]))
+    return bool(np.all(heights <= noise(mesh, precision)[cells]))
 
 
 def _require_flat(mesh: SimplexMesh, nodes: np.ndarray, precision: float) -> None:
@@ -133,26 +162,39 @@ def _require_flat(mesh: SimplexMesh, nodes: np.ndarray, precision: float) -> Non
         return
     kind = "curve" if mesh.dimension == 1 else "surface"
     if not mesh.boundary(WHOLE_BOUNDARY).any():
-        raise InputError(f"the mesh is a closed {kind}, so it has no boundary for a reservoir")
+        raise InputError(
+            f"the mesh is a closed {kind}, so it has no boundary for a reservoir{NO_CELLS}"
+        )
     place = "along the x axis" if mesh.dimension == 1 else "flat, in a plane of constant z"
-    raise InputError(f"the mesh is a {kind} in space; a {mesh.dimension}d domain must lie {place}")
+    raise InputError(
+        f"the mesh is a {kind} in space; a {mesh.dimension}d domain must lie {place}{NO_CELLS}"
+    )
+
+
+def regrouped(mesh: SimplexMesh, more: Groups) -> SimplexMesh:
+    """The mesh with more groups, and each facet in those that either of its cells has it in."""
+    groups = {n: [mesh.facet_vertices(*np.nonzero(mesh.boundary(n)))] for n in mesh.boundaries}
+    labels, boundaries, _ = label_facets(mesh.cells, {**groups, **more})
+    return replace(mesh, labels=labels, boundaries=boundaries)
 
 
 def label_facets(
     cells: np.ndarray, groups: Groups
-) -> tuple[np.ndarray, dict[str, tuple[int, ...]]]:
-    """Give one label to each combination of groups that some facet belongs to."""
+) -> tuple[np.ndarray, dict[str, tuple[int, ...]], dict[str, np.ndarray]]:
+    """Give one label to each combination of groups that some facet belongs to.
+
+    Returns:
+        The labels [cell, corner]; those of each group; and a facet of each that the cells lack.
+    """
     dimension = cells.shape[1] - 1
     # Whichever way a quadrilateral was split, its halves are among its triples of corners.
     candidates = [
-        (name, np.sort(facets[:, corners], axis=1))
+        (name, np.sort(facets[:, list(itertools.combinations(range(facets.shape[1]), dimension))]))
         for name, arrays in groups.items()
         for facets in arrays
-        for corners in itertools.combinations(range(facets.shape[1]), dimension)
-        if name != WHOLE_BOUNDARY
     ]
     own = np.stack([np.delete(cells, i, axis=1) for i in range(dimension + 1)], axis=1)
-    rows = [own.reshape(-1, dimension), *(facets for _, facets in candidates)]
+    rows = [facets.reshape(-1, dimension) for facets in (own, *(f for _, f in candidates))]
     numbers = number_rows(np.concatenate(rows))
     own_numbers, *listed = np.split(numbers, np.cumsum([len(part) for part in rows[:-1]]))
 
@@ -160,7 +202,10 @@ def label_facets(
     labels = np.zeros(len(exists), dtype=np.int64)
     members: dict[str, list[np.ndarray]] = {}
     taken = 1
-    for (name, _), facets in zip(candidates, listed, strict=True):
+    strays = {}
+    for (name, corners), facets in zip(candidates, listed, strict=True):
+        if (is_off := ~exists[facets].reshape(corners.shape[:2]).any(axis=1)).any():
+            strays[name] = corners[is_off][0, 0]
         if len(facets := facets[exists[facets]]):
             members.setdefault(name, []).append(facets)
     for parts in members.values():
@@ -173,4 +218,17 @@ def label_facets(
         name: tuple(np.unique(labels[np.concatenate(parts)]).tolist())
         for name, parts in members.items()
     }
-    return labels[own_numbers].reshape(cells.shape), boundaries
+    return labels[own_numbers].reshape(cells.shape), boundaries, strays
+
+
+def unfolded(mesh: SimplexMesh) -> SimplexMesh:
+    """The mesh with every cell that its curved sides fold made straight, as at a cone's tip."""
+    numbers, signs = mesh.numbering(mesh.order), np.sign(determinant(mesh.chords.T))[:, None]
+    straight = barycentric(lagrange(mesh.dimension, mesh.order).points) @ mesh.corners
+    for _ in range(10):
+        jacobians = signs * determinants(mesh)
+        if not (is_folded := jacobians.min(axis=1) < 0.02 * jacobians.max(axis=1)).any():
+            break
+        is_moved = np.isin(numbers, numbers[is_folded])[..., None]
+        mesh = replace(mesh, nodes=np.where(is_moved, straight, mesh.nodes))
+    return mesh

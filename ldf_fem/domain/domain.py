@@ -1,19 +1,31 @@
 """A region of space that can be meshed at any size."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
 from ldf_fem.checks import positive
+from ldf_fem.domain.building import DOUBLE_PRECISION
+from ldf_fem.domain.naming import conditions, named
+from ldf_fem.domain.remeshing.coarsening import coarsened
 from ldf_fem.errors import concerning
 from ldf_fem.mesh.refinement import refine
 from ldf_fem.mesh.simplices import SimplexMesh
-from ldf_fem.parallel import on_root
+from ldf_fem.parallel import on_root, shared_failure
 
+AS_GIVEN = 1e300  # the size at which a user's mesh stays as it is
 # How many cells gmsh puts in a cube whose side is the mesh size.
 _CELLS_PER_CUBE = {1: 1.0, 2: 2.31, 3: 4.7}
+
+
+class GivenMesh(NamedTuple):
+    """A user's own `mesh`, which is None but on rank 0, and its coordinates' relative rounding."""
+
+    mesh: SimplexMesh
+    precision: float
 
 
 class Domain:
@@ -22,6 +34,7 @@ class Domain:
     Attributes:
         dimension: 1, 2 or 3.
         comm: The ranks that share the work on this domain.
+        given: The user's mesh, if the domain is one.
     """
 
     def __init__(
@@ -32,24 +45,22 @@ class Domain:
         *,
         mesher: Callable[[float | None, float], SimplexMesh],
         counter: Callable[[float], float],
+        given: "GivenMesh | None" = None,
     ) -> None:
-        self.dimension = dimension
-        self.comm = comm
-        self._description = description
-        self._mesher = mesher
-        self._counter = counter
+        self.dimension, self.comm, self.given = dimension, comm, given
+        self._description, self._mesher, self._counter = description, mesher, counter
         self._meshes: dict[tuple[float | None, float | None], SimplexMesh] = {}
 
     def __repr__(self) -> str:
         return f"<Domain {self._description}, {self.dimension}d>"
 
     @concerning("domain")
-    def mesh(self, size: float | None = None, accuracy: float = 1e-6) -> SimplexMesh:
+    def mesh(self, size: float | None = None, accuracy: float = 1.0) -> SimplexMesh:
         """The same mesh on every rank; asking again gives the same object. Collective.
 
         Args:
             size: The length of the cells. None gives a coarse mesh for elements of high degree.
-                A domain that was given as a mesh is only ever refined.
+                With a size, a domain that was given as a mesh is only ever refined.
             accuracy: The `geometry_error` to aim for when `size` is None.
         """
         accuracy = positive("the mesh's accuracy", accuracy)
@@ -59,24 +70,61 @@ class Domain:
             self._meshes[key] = on_root(self.comm, lambda: self._mesher(size, accuracy))
         return self._meshes[key]
 
+    def with_boundaries(self, formulas: Mapping[str, str]) -> "Domain":
+        """The same domain, with a name for the part of its boundary where each formula holds.
+
+        Collective.
+        """
+        tests, given = conditions(formulas, self.dimension), self.given
+        if given is not None:
+            return meshed_domain(
+                self._description,
+                lambda: named(given.mesh, tests, True),
+                self.comm,
+                given.precision,
+            )
+
+        def mesher(size: float | None, accuracy: float) -> SimplexMesh:
+            return named(self._mesher(size, accuracy), tests, False)
+
+        domain = Domain(
+            self._description, self.dimension, self.comm, mesher=mesher, counter=self._counter
+        )
+        domain.mesh()
+        return domain
+
     def cell_estimate(self, size: float) -> float:
-        """Roughly how many cells `mesh(size)` would have, without making it."""
+        """Roughly how many cells `mesh(size)` would have, without making it. Collective."""
         with np.errstate(over="ignore"):
             return float(self._counter(np.float64(positive("mesh_size", size))))
 
 
-def meshed_domain(description: str, mesh: SimplexMesh, comm: MPI.Comm) -> Domain:
-    """The domain that a mesh covers."""
+def meshed_domain(
+    description: str,
+    make: Callable[[], SimplexMesh],
+    comm: MPI.Comm,
+    precision: float = DOUBLE_PRECISION,
+) -> Domain:
+    """The domain that a mesh covers. Only rank 0 calls `make`, and holds that mesh. Collective."""
+    with shared_failure(comm):
+        mesh: Any = make() if comm.rank == 0 else None
 
-    def mesher(size: float | None, _accuracy: float) -> SimplexMesh:
-        return mesh if size is None else refined_to(mesh, size)
+    def mesher(size: float | None, accuracy: float) -> SimplexMesh:
+        return coarsened(mesh, accuracy, precision) if size is None else refined_to(mesh, size)
 
-    def counter(size: float) -> float:
+    def count(size: float) -> float:
         # Halving leaves cells between half the size and the size.
         halved = (math.sqrt(2) * mesh.diameters / size) ** mesh.dimension
         return np.where(mesh.diameters > size, halved, 1).sum()
 
-    return Domain(description, mesh.dimension, comm, mesher=mesher, counter=counter)
+    return Domain(
+        description,
+        on_root(comm, lambda: mesh.dimension),
+        comm,
+        mesher=mesher,
+        counter=lambda size: on_root(comm, lambda: count(size)),
+        given=GivenMesh(mesh, precision),
+    )
 
 
 def refined_to(mesh: SimplexMesh, size: float) -> SimplexMesh:

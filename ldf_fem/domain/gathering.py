@@ -1,4 +1,4 @@
-"""A user's distributed DOLFINx mesh or function, gathered on every rank."""
+"""A user's distributed DOLFINx mesh or function, gathered on one rank."""
 
 import numbers
 from collections.abc import Mapping
@@ -11,8 +11,11 @@ import numpy as np
 from ldf_fem.domain.blocks import Block
 from ldf_fem.domain.building import assemble, finished, simplified
 from ldf_fem.domain.domain import Domain, meshed_domain
+from ldf_fem.domain.seams import checked_seams, inspected
 from ldf_fem.errors import InputError
 from ldf_fem.mesh.field import Field
+from ldf_fem.mesh.simplices import SimplexMesh
+from ldf_fem.parallel import on_root
 from ldf_fem.undocumented import tags_belong_to
 
 
@@ -20,6 +23,8 @@ def from_mesh(
     mesh: dolfinx.mesh.Mesh,
     facet_tags: dolfinx.mesh.MeshTags | None = None,
     names: Mapping[str, int] | None = None,
+    *,
+    seams: str | None = None,
 ) -> Domain:
     """The domain that a DOLFINx mesh covers, on the mesh's communicator. Collective.
 
@@ -27,15 +32,23 @@ def from_mesh(
         mesh: Cells of any one type and order. How they are partitioned makes no difference.
         facet_tags: Its boundaries, which go by their tag numbers.
         names: Names for some of those numbers.
+        seams: "join" or "wall", where pieces touch but share no nodes.
     """
     if not isinstance(mesh, dolfinx.mesh.Mesh):
         raise InputError(f"from_mesh needs a dolfinx.mesh.Mesh, not a {type(mesh).__name__}")
-    block, vertex_of, _ = _gather_cells(mesh)
-    tagged = {} if facet_tags is None else _gather_facets(mesh, facet_tags)
-    groups = {name: [vertex_of[facets]] for name, facets in _named(tagged, names or {}).items()}
+    seams, parts = checked_seams(seams), _gather_cells(mesh)
+    facets = None if facet_tags is None else _gather_facets(mesh, facet_tags)
     precision = float(np.finfo(mesh.geometry.x.dtype).eps)
-    whole = finished(simplified(assemble([block], groups, precision), precision), precision)
-    return meshed_domain(f"from_mesh({len(block.vertices)} cells)", whole, mesh.comm)
+
+    def make() -> SimplexMesh:
+        block, vertex_of, _ = _block(mesh, *parts)
+        tagged = _named(_by_tag(*facets) if facets else {}, names or {})
+        groups = {name: [vertex_of[nodes]] for name, nodes in tagged.items()}
+        whole = finished(simplified(assemble([block], groups, precision), precision), precision)
+        return inspected(whole, seams, precision)
+
+    cells = mesh.topology.index_map(mesh.topology.dim).size_global
+    return meshed_domain(f"from_mesh({cells} cells)", make, mesh.comm, precision)
 
 
 def field_of(function: dolfinx.fem.Function, component: int = 0) -> Field:
@@ -57,40 +70,55 @@ def field_of(function: dolfinx.fem.Function, component: int = 0) -> Field:
     current.x.scatter_forward()
     broken.interpolate(current)
     dofs = broken.function_space.dofmap.list[: _owned_cells(mesh)]
-    values = np.concatenate(mesh.comm.allgather(broken.x.array[count * dofs + component]))
+    values, parts = _gathered(mesh, broken.x.array[count * dofs + component]), _gather_cells(mesh)
 
-    block, _, order = _gather_cells(mesh)
-    precision = float(np.finfo(mesh.geometry.x.dtype).eps)
-    nodal = basix.create_element(
-        basix.ElementFamily.P, cell_type, degree, variant, discontinuous=True
-    )
-    degree = block.simplex_degree(degree)
-    samples = block.sample(nodal, values[order, :, None], degree)[..., 0]
-    return Field(simplified(assemble([block], {}, precision), precision), degree, samples)
+    def make() -> Field:
+        block, _, order = _block(mesh, *parts)
+        precision, family = float(np.finfo(mesh.geometry.x.dtype).eps), basix.ElementFamily.P
+        nodal = basix.create_element(family, cell_type, degree, variant, discontinuous=True)
+        total = block.simplex_degree(degree)
+        samples = block.sample(nodal, values[order, :, None], total)[..., 0]
+        return Field(simplified(assemble([block], {}, precision), precision), total, samples)
+
+    return on_root(mesh.comm, make)
 
 
 def _owned_cells(mesh: dolfinx.mesh.Mesh) -> int:
     return mesh.topology.index_map(mesh.topology.dim).size_local
 
 
-def _gather_cells(mesh: dolfinx.mesh.Mesh) -> tuple[Block, np.ndarray, np.ndarray]:
-    """All the cells, numbered by position rather than by partition.
+def _gathered(mesh: dolfinx.mesh.Mesh, rows: np.ndarray) -> np.ndarray:
+    """Every rank's rows on rank 0, and none on the others."""
+    return np.concatenate(mesh.comm.gather(rows) or [rows[:0]])
+
+
+def _gather_cells(mesh: dolfinx.mesh.Mesh) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The geometry's points, their original numbers, and the cells' nodes."""
+    geometry, owned = mesh.geometry, mesh.geometry.index_map().size_local
+    if len(geometry.cmaps) > 1:
+        raise InputError("a DOLFINx mesh with several cell types is not supported; use a .msh file")
+    if mesh.topology.index_map(mesh.topology.dim).size_global == 0:
+        raise InputError("the mesh has no cells")
+    points, inputs = (
+        _gathered(mesh, a[:owned]) for a in (geometry.x, geometry.input_global_indices)
+    )
+    return (
+        points.astype(float),
+        inputs,
+        _gather_nodes(mesh, geometry.dofmaps[0][: _owned_cells(mesh)]),
+    )
+
+
+def _block(
+    mesh: dolfinx.mesh.Mesh, points: np.ndarray, inputs: np.ndarray, cells: np.ndarray
+) -> tuple[Block, np.ndarray, np.ndarray]:
+    """The gathered cells, numbered by position rather than by partition.
 
     Returns:
         The block; its vertex number for each global geometry node; and the place of each of
         its cells among the owned cells of all ranks.
     """
-    geometry, comm = mesh.geometry, mesh.comm
-    if len(geometry.cmaps) > 1:
-        raise InputError("a DOLFINx mesh with several cell types is not supported; use a .msh file")
-    owned = geometry.index_map().size_local
-    points = np.concatenate(comm.allgather(geometry.x[:owned])).astype(float)
-    inputs = np.concatenate(comm.allgather(geometry.input_global_indices[:owned]))
-    cells = _gather_nodes(mesh, geometry.dofmaps[0][: _owned_cells(mesh)])
-    if len(cells) == 0:
-        raise InputError("the mesh has no cells")
-
-    cmap, cell_type = geometry.cmaps[0], mesh.basix_cell()
+    cmap, cell_type = mesh.geometry.cmaps[0], mesh.basix_cell()
     variant = basix.LagrangeVariant(cmap.variant)
     element = basix.create_element(basix.ElementFamily.P, cell_type, cmap.degree, variant)
     vertex_of = np.lexsort((inputs, *points.T)).argsort()
@@ -102,11 +130,13 @@ def _gather_cells(mesh: dolfinx.mesh.Mesh) -> tuple[Block, np.ndarray, np.ndarra
 def _gather_nodes(mesh: dolfinx.mesh.Mesh, nodes: np.ndarray) -> np.ndarray:
     """Every rank's rows of local geometry nodes, in global numbers."""
     shared = mesh.geometry.index_map().local_to_global(nodes.ravel()).reshape(nodes.shape)
-    return np.concatenate(mesh.comm.allgather(shared))
+    return _gathered(mesh, shared)
 
 
-def _gather_facets(mesh: dolfinx.mesh.Mesh, tags: dolfinx.mesh.MeshTags) -> dict[int, np.ndarray]:
-    """[facet, corner] global geometry nodes, by tag."""
+def _gather_facets(
+    mesh: dolfinx.mesh.Mesh, tags: dolfinx.mesh.MeshTags
+) -> tuple[np.ndarray, np.ndarray]:
+    """[facet, corner] global geometry nodes, and each facet's tag."""
     dimension = mesh.topology.dim
     if not isinstance(tags, dolfinx.mesh.MeshTags) or tags.dim != dimension - 1:
         raise InputError(f"facet_tags must be MeshTags of dimension {dimension - 1}")
@@ -116,8 +146,10 @@ def _gather_facets(mesh: dolfinx.mesh.Mesh, tags: dolfinx.mesh.MeshTags) -> dict
     mesh.topology.create_connectivity(dimension, dimension - 1)
     corner_count = len(basix.topology(mesh.basix_cell())[dimension - 1][0])
     nodes = dolfinx.mesh.entities_to_geometry(mesh, dimension - 1, tags.indices)
-    facets = _gather_nodes(mesh, nodes[:, :corner_count])
-    values = np.concatenate(mesh.comm.allgather(tags.values))
+    return _gather_nodes(mesh, nodes[:, :corner_count]), _gathered(mesh, tags.values)
+
+
+def _by_tag(facets: np.ndarray, values: np.ndarray) -> dict[int, np.ndarray]:
     if np.any(values != np.round(values)):
         raise InputError("facet_tags must be whole numbers")
     return {int(tag): facets[values == tag] for tag in np.unique(values)}

@@ -8,7 +8,6 @@ import math
 import numbers
 import reprlib
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
@@ -159,7 +158,7 @@ def _plane_figure(
             geo.synchronize()
             unit_size = None if size is None else float(f"{size / scale:.{_DIGITS - 3}g}")
             mesh = mesh_geometry(gmsh, Geometry(2, [surface], names, 2), unit_size, accuracy)
-        return replace(mesh, nodes=center + scale * mesh.nodes)
+        return mesh.moved(scale, center)
 
     def counter(size: float) -> float:
         return unstructured_count(2, area, size / scale)

@@ -16,6 +16,7 @@ from ldf_fem.checks import whole_number
 from ldf_fem.domain import shapes
 from ldf_fem.domain.domain import Domain
 from ldf_fem.domain.mesh_files import from_file
+from ldf_fem.domain.seams import checked_seams
 from ldf_fem.errors import InputError, Subject
 from ldf_fem.files.case_keys import Tables, alternatives, read_tables
 from ldf_fem.files.folders import FolderError
@@ -124,6 +125,10 @@ def read_case(
             model = _model(tables["model"])
         with _at("[domain]"):
             domain = _domain(tables["domain"], path.parent, comm)
+        if "boundaries" in tables:
+            with _at("[boundaries]"):
+                domain = domain.with_boundaries(tables["boundaries"])
+        with _at("[domain]"):
             domain.mesh()
         try:
             system = System(model, domain, tables["reservoirs"])
@@ -149,13 +154,14 @@ def _model(table: dict[str, Any]) -> Model:
 
 def _domain(table: dict[str, Any], folder: Path, comm: MPI.Comm) -> Domain:
     if "file" in table:
-        if extra := [key for key in table if key != "file"]:
+        if extra := [key for key in table if key not in ("file", "seams")]:
             raise InputError(f"file cannot go with {' or '.join(extra)}: it gives the whole domain")
         with _at("file:"):
-            return from_file(_beside(folder, table["file"]), comm=comm)
+            return from_file(_beside(folder, table["file"]), seams=table.get("seams"), comm=comm)
     if "shape" not in table:
         raise InputError(f"needs a file, or a shape: one of {', '.join(_SHAPES)}")
     given = dict(table)
+    checked_seams(given.pop("seams", None))  # a shape has none
     if (name := given.pop("shape").strip().lower()) not in _SHAPES:
         raise InputError(f"shape: unknown shape {name!r}{alternatives(name, _SHAPES, 'shapes')}")
     keys = {k: p for k, p in inspect.signature(_SHAPES[name]).parameters.items() if k != "comm"}

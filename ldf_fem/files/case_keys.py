@@ -34,9 +34,11 @@ _KEYS = {
         "center": _LIST,
         "vertices": _LIST,
         "holes": _LIST,
+        "seams": _TEXT,
     },
+    "boundaries": {},  # its keys are new names
     "reservoirs": {},  # its keys are the domain's boundaries
-    "target": {"profile": _FORMULA, "modes": _LIST, "file": _TEXT},
+    "target": {"profile": _FORMULA, "modes": _LIST, "file": _TEXT, "sampling": _TEXT},
     "observable": {"weight": _FORMULA, "value": _NUMBER},
     "solver": {
         "tolerance": _NUMBER,
@@ -105,7 +107,7 @@ def _advice(line: str) -> str:
 
 
 def _check(table: str, key: str, value: Any) -> None:
-    kind = _FORMULA if table == "reservoirs" else _KEYS[table].get(key)
+    kind = {"reservoirs": _FORMULA, "boundaries": _TEXT}.get(table) or _KEYS[table].get(key)
     if kind is None:
         place = f", which belongs under {home}" if (home := _home(key)) else ""
         raise InputError(

@@ -71,9 +71,7 @@ def largest(errors: np.ndarray) -> np.ndarray:
 
 def adapted(mesh: SimplexMesh, errors: np.ndarray) -> SimplexMesh:
     """The mesh refined where `errors` (as for `largest`) are, and graded toward singular points."""
-    return _graded(
-        refine(mesh, largest(errors)), *_singular_points(mesh, errors, errors.sum() / 20)
-    )
+    return _graded(refine(mesh, largest(errors)), *_singular_points(mesh, errors))
 
 
 def prepared(mesh: SimplexMesh, errors: np.ndarray) -> SimplexMesh:
@@ -81,14 +79,8 @@ def prepared(mesh: SimplexMesh, errors: np.ndarray) -> SimplexMesh:
     errors = errors.reshape(len(mesh.cells), -1)
     own = np.bincount(mesh.cells.ravel(), errors[:, 1:].ravel())
     halvings = np.minimum(np.log2(own[own > 1]), _MOST_GRADINGS[mesh.dimension])
-    points = _positions(mesh)[own > 1]
+    points = mesh.vertices[own > 1]
     return _graded(refine(mesh, largest(errors[:, 0]) & (errors[:, 0].sum() > 1)), points, halvings)
-
-
-def _positions(mesh: SimplexMesh) -> np.ndarray:
-    positions = np.empty((mesh.cells.max() + 1, mesh.dimension))
-    positions[mesh.cells] = mesh.corners
-    return positions
 
 
 def _graded(mesh: SimplexMesh, points: np.ndarray, halvings: np.ndarray) -> SimplexMesh:
@@ -123,7 +115,7 @@ def _singular_points(mesh: SimplexMesh, errors: np.ndarray) -> tuple[np.ndarray,
 
     # At the end of a contact, each halving only halves the error; in 1d it does far better.
     halvings = np.floor(np.log2(own[singular]) * (0.5 if mesh.dimension == 1 else 1))
-    return _positions(mesh)[singular], np.minimum(halvings, _MOST_GRADINGS[mesh.dimension])
+    return mesh.vertices[singular], np.minimum(halvings, _MOST_GRADINGS[mesh.dimension])
 
 
 def fitted_field(

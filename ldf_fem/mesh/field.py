@@ -48,7 +48,7 @@ def locate(mesh: SimplexMesh, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         ranks = list(range(1, min(reach, len(mesh.cells)) + 1))
         for batch in np.array_split(pending, 1 + len(pending) * len(ranks) // _PAIRS_AT_ONCE):
             candidates = tree.query(x[batch], ranks)[1].ravel()
-            pulled = _pull_back(mesh, candidates, np.repeat(x[batch], len(ranks), axis=0))
+            pulled = pull_back(mesh, candidates, np.repeat(x[batch], len(ranks), axis=0))
             depth = barycentric(pulled).min(axis=-1)
             best = depth.reshape(-1, len(ranks)).argmax(axis=1) + len(ranks) * np.arange(len(batch))
             better = depth[best] > depths[batch]
@@ -63,7 +63,7 @@ def locate(mesh: SimplexMesh, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return cells, points
 
 
-def _pull_back(mesh: SimplexMesh, cells: np.ndarray, x: np.ndarray) -> np.ndarray:
+def pull_back(mesh: SimplexMesh, cells: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The reference point that each cell maps to `x`; only rough when `x` is far outside it."""
     points = np.linalg.solve(mesh.chords[cells], (x - mesh.corners[cells, 0])[..., None])[..., 0]
     near = np.arange(len(cells) if mesh.order > 1 else 0)

@@ -72,4 +72,5 @@ def determinant(m: np.ndarray) -> np.ndarray:
     """Of matrices [row, column, ...] up to 3 × 3, many times faster than LAPACK's."""
     if len(m) < 3:
         return m[0, 0] if len(m) == 1 else m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0]
-    return sum(m[0, i] * (m[1, i - 2] * m[2, i - 1] - m[1, i - 1] * m[2, i - 2]) for i in range(3))
+    a, b, c = (m[1, i - 2] * m[2, i - 1] - m[1, i - 1] * m[2, i - 2] for i in range(3))
+    return m[0, 0] * a + m[0, 1] * b + m[0, 2] * c

@@ -56,10 +56,8 @@ def _split_skeleton(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Refine the straightened mesh: the children's vertex numbers, parents and corners."""
     dimension = mesh.dimension
-    vertices = np.empty((mesh.cells.max() + 1, dimension))
-    vertices[mesh.cells] = mesh.corners
     element = basix.ufl.element("Lagrange", CELL_TYPES[dimension], 1, shape=(dimension,))
-    skeleton = dolfinx.mesh.create_mesh(MPI.COMM_SELF, mesh.cells, element, vertices)
+    skeleton = dolfinx.mesh.create_mesh(MPI.COMM_SELF, mesh.cells, element, mesh.vertices)
     original = skeleton.topology.original_cell_index
 
     edges = np.flatnonzero(marked[original]).astype(np.int32)
@@ -69,3 +67,31 @@ def _split_skeleton(
     finer, parents, _ = dolfinx.mesh.refine(skeleton, edges)
     cells = finer.geometry.dofmaps[0].astype(np.int64)
     return cells, original[parents_of_cells(finer, parents)], finer.geometry.x[cells, :dimension]
+
+
+def split_edges(mesh: SimplexMesh, edges: np.ndarray, fractions: np.ndarray) -> SimplexMesh:
+    """Put a new vertex on each edge [edge, end], this far along it. Old ones keep their numbers."""
+    corners, edges, fractions = mesh.dimension + 1, edges.copy(), fractions.copy()
+    for number in range(len(edges)):
+        (first, second), fraction, new = edges[number], fractions[number], mesh.cells.max() + 1
+        has = np.stack([mesh.cells == first, mesh.cells == second])
+        is_cut = has.any(axis=2).all(axis=0)
+        parents, ends = np.flatnonzero(is_cut).repeat(2), has[:, is_cut]
+        replaced = ends.transpose(1, 0, 2).reshape(-1, corners)
+        middle = ((1 - fraction) * ends[0] + fraction * ends[1]).repeat(2, axis=0)
+        weights = np.where(replaced[..., None], middle[:, None], np.eye(corners))
+        halves = subdivided(mesh, np.where(replaced, new, mesh.cells[parents]), parents, weights)
+        joined = {
+            part: np.concatenate([getattr(mesh, part)[~is_cut], getattr(halves, part)])
+            for part in ("cells", "nodes", "labels")
+        }
+        mesh = dataclasses.replace(mesh, **joined)  # type: ignore[arg-type]
+        # Later cuts of the same edge now lie on one of its halves.
+        before, after = (
+            (edges == (first, second)).all(axis=1) & side
+            for side in (fractions < fraction, fractions > fraction)
+        )
+        edges[before, 1], edges[after, 0] = new, new
+        fractions[before] /= fraction
+        fractions[after] = (fractions[after] - fraction) / (1 - fraction)
+    return mesh

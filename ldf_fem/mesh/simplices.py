@@ -2,16 +2,26 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import basix
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from ldf_fem.errors import InputError
-from ldf_fem.mesh.reference import CELL_TYPES, barycentric, basis, basis_gradients, lagrange
+from ldf_fem.mesh.reference import (
+    CELL_TYPES,
+    barycentric,
+    basis,
+    basis_gradients,
+    determinant,
+    lagrange,
+)
 
 WHOLE_BOUNDARY = "all"
+PERIODIC = "$Periodic"  # the name of the facets that a file makes periodic
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +37,8 @@ class SimplexMesh:
         boundaries: The labels that make up each boundary name or tag number.
         geometry_error: The volume between the mesh's boundary and the true one, as a fraction
             of the domain's; 0 when the mesh itself defines the domain.
+        gaps: [gap, item] the parts of that volume: each one's position, and then its fraction.
+        objections: For names that exist but can't hold a reservoir, why not.
     """
 
     cells: np.ndarray
@@ -35,6 +47,8 @@ class SimplexMesh:
     labels: np.ndarray
     boundaries: Mapping[str, tuple[int, ...]]
     geometry_error: float = 0.0
+    gaps: np.ndarray | None = None
+    objections: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def dimension(self) -> int:
@@ -48,8 +62,8 @@ class SimplexMesh:
     @cached_property
     def diameters(self) -> np.ndarray:
         """Each cell's longest edge."""
-        edges = self.corners[:, :, None] - self.corners[:, None]
-        return np.linalg.norm(edges, axis=-1).max(axis=(1, 2))
+        starts, ends = np.triu_indices(self.dimension + 1, 1)
+        return np.linalg.norm(self.corners[:, starts] - self.corners[:, ends], axis=-1).max(axis=1)
 
     @cached_property
     def chords(self) -> np.ndarray:
@@ -59,7 +73,7 @@ class SimplexMesh:
     @cached_property
     def volumes(self) -> np.ndarray:
         """The volumes of the cells with their sides straightened."""
-        return np.abs(np.linalg.det(self.chords)) / math.factorial(self.dimension)
+        return np.abs(determinant(self.chords.T)) / math.factorial(self.dimension)
 
     @cached_property
     def extent(self) -> float:
@@ -72,12 +86,59 @@ class SimplexMesh:
         corners = range(self.dimension + 1)
         return number_rows(np.stack([np.delete(self.cells, i, axis=1) for i in corners], axis=1))
 
+    @cached_property
+    def pieces(self) -> np.ndarray:
+        """[cell] the number of its connected piece; a shared corner doesn't connect."""
+        cells = np.arange(self.facets.size) // (self.dimension + 1)
+        other = np.empty(self.facets.max() + 1, dtype=np.int64)
+        other[self.facets.ravel()] = cells
+        links = sparse.coo_array(
+            (np.ones(len(cells)), (cells, other[self.facets.ravel()])), (len(self.cells),) * 2
+        )
+        return connected_components(links, directed=False)[1]
+
+    @cached_property
+    def vertices(self) -> np.ndarray:
+        """[vertex, axis] the positions."""
+        positions = np.empty((self.cells.max() + 1, self.dimension))
+        positions[self.cells] = self.corners
+        return positions
+
+    def moved(self, scale: float, offset: np.ndarray | float = 0.0) -> "SimplexMesh":
+        """The mesh scaled about the origin, and then shifted."""
+        gaps = self.gaps
+        if gaps is not None:
+            gaps = np.column_stack([offset + scale * gaps[:, :-1], gaps[:, -1]])
+        return replace(self, nodes=offset + scale * self.nodes, gaps=gaps)
+
+    def with_gaps(self, positions: np.ndarray, fractions: np.ndarray) -> "SimplexMesh":
+        """The mesh with more volume between its boundary and the true one."""
+        gaps = np.column_stack([positions, fractions])[fractions > 0]
+        gaps = gaps if self.gaps is None else np.vstack([self.gaps, gaps])
+        return replace(self, geometry_error=float(gaps[:, -1].sum()), gaps=gaps)
+
+    def facet_vertices(self, cells: np.ndarray, opposite: np.ndarray) -> np.ndarray:
+        """[facet, corner] the vertices of the facets opposite these corners of these cells."""
+        return self.cells[cells][np.arange(self.dimension + 1) != opposite[:, None]].reshape(
+            -1, self.dimension
+        )
+
+    def on_facets(self, cells: np.ndarray, opposite: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """[facet, point, axis] the places on those facets with these weights [point, corner]."""
+        x = np.empty((len(cells), len(weights), self.dimension))
+        for corner in range(self.dimension + 1):
+            shapes = basis(self.order, np.insert(weights, corner, 0, axis=1)[:, 1:])
+            x[opposite == corner] = shapes @ self.nodes[cells[opposite == corner]]
+        return x
+
     def boundary(self, name: str) -> np.ndarray:
         """[cell, corner] whether the facet opposite that corner belongs to the named boundary."""
         if name == WHOLE_BOUNDARY:
             return np.bincount(self.facets.ravel())[self.facets] == 1
         if name not in self.boundaries:
-            valid = ", ".join(dict.fromkeys([*self.boundaries, WHOLE_BOUNDARY]))
+            valid = ", ".join(
+                dict.fromkeys([*(n for n in self.boundaries if n != PERIODIC), WHOLE_BOUNDARY])
+            )
             raise InputError(f"unknown boundary {name!r}; the valid names are: {valid}")
         return np.isin(self.labels, self.boundaries[name])
 
@@ -139,6 +200,9 @@ def node_estimate(cells: float, dimension: int, degree: int) -> float:
 def number_rows(rows: np.ndarray) -> np.ndarray:
     """Number the rows along the last axis from 0, in sorted order; equal rows share a number."""
     flat = rows.reshape(-1, rows.shape[-1])
+    if flat.size and flat.min() >= 0 and (int(flat.max()) + 1) ** flat.shape[1] < 2**63:
+        keys = np.ravel_multi_index(tuple(flat.T), (int(flat.max()) + 1,) * flat.shape[1])
+        return np.unique(keys, return_inverse=True)[1].reshape(rows.shape[:-1])
     order = np.lexsort(flat.T[::-1])
     is_new = np.any(np.diff(flat[order], axis=0) != 0, axis=1)
     numbers = np.empty(len(flat), dtype=np.int64)

@@ -21,9 +21,6 @@ from ldf_fem.results.series import Guess, Series
 _FIXED_TOLERANCE = {1: 1e-10, 2: 1e-7, 3: 1e-4}  # for a discretisation given without one
 _MOST_ANCHORINGS = 12
 _OPTIMISER = 3e-3
-import os
-
-DEBUG = os.environ.get("DBG")
 
 
 class Start(NamedTuple):
@@ -77,7 +74,7 @@ class Level:
         self._given, self.comm = tolerance, action.layout.world
         self.tolerance = tolerance or _FIXED_TOLERANCE[action.state.nodes.mesh.dimension]
         self.accuracy = min(_OPTIMISER * tolerance, 3e-6) if tolerance else 1e-10
-        # Only a finer grid can help a guarded descent, and only a σ that grows can make one run away.
+        # Only a finer grid can help a guarded descent, and only a growing σ lets one run away.
         self.is_guarded = tolerance is not None and not action.state.model.has_concave_mobility
         self.unknowns = question.unknowns(action, max(0.04 * self.tolerance, 1e-13))
 
@@ -105,8 +102,8 @@ class Level:
         """The guess for a vector, with its ψ unless that was the last evaluated."""
         action, (slices, potential) = self.action, self.unknowns.remainder(x)
         parts = (potential, slices), (0 * potential, action.psi if psi is None else psi)
-        remainder, psi = (Series.collect(action.state, action.grid, *part) for part in parts)
-        return Guess(remainder, psi, self._floor, is_hard=action.preconditioner.follows_history)
+        remainder, dual = (Series.collect(action.state, action.grid, *part) for part in parts)
+        return Guess(remainder, dual, self._floor, is_hard=action.preconditioner.follows_history)
 
     def descend(
         self, start: Start, accuracy: float = 0, least_steps: int = 0, watch: Watcher | None = None
@@ -126,16 +123,6 @@ class Level:
             )
             descent = minimise(self.unknowns, x, accuracy, least_steps, watch, self.is_guarded)
             newton, krylov = newton + descent.newton_iterations, krylov + descent.krylov_iterations
-            if DEBUG:
-                print(
-                    "      ",
-                    action.shape,
-                    f"{descent.value:.7g} {floor:.1g} {action.weights @ action.floor_price():.1e} T={action.grid.horizon:.3g}",
-                    descent.failure,
-                    descent.newton_iterations,
-                    descent.krylov_iterations,
-                    f"{action.unresolved():.1e}",
-                )
             before, price = price, self.price()
             if (
                 descent.failure == UNRESOLVED

@@ -122,7 +122,7 @@ class _Point(NamedTuple):
 
 
 class _Run:
-    """TAO's callbacks. It tries points from the last that it accepted, and asks about some twice."""
+    """TAO's callbacks. It tries points from the last it accepted, and asks about some twice."""
 
     _accepted: _Point
     _latest: _Point | None = None  # at which the unknowns are evaluated
@@ -234,7 +234,7 @@ class _Run:
     def _corrected(self, x: np.ndarray, value: float) -> tuple[np.ndarray, float]:
         """A step's end, moved back to the floor of the valley.
 
-        Shifting a wall or a front is cheap but curved, so that straight steps would have to be tiny.
+        Shifting a wall or a front is cheap but curved: straight steps would have to be tiny.
         """
         unknowns, before = self._unknowns, self._accepted.value
         for _ in range(_CORRECTIONS if np.isfinite(value) else 0):

@@ -19,7 +19,7 @@ _FAR = 0.6  # of a history's largest deviation: less finds no other basin, and m
 
 
 def distinct(level: Level, histories: list[Branch]) -> list[Branch]:
-    """The lowest few of the histories, each just once; ascending, the unfinished last. Collective."""
+    """The lowest few histories, each just once; ascending, the unfinished last. Collective."""
     kept: list[Branch] = []
     for history in sorted(histories, key=lambda h: (bool(h.descent.failure), h.phi)):
         if not any(_is_near(level, history.slices, other, _SAME) for other in kept):

@@ -3,13 +3,11 @@
 from collections.abc import Iterator, Mapping
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from ldf_fem.errors import InputError, concerning
 from ldf_fem.mesh.field import describe_point
 from ldf_fem.mesh.reference import barycentric, basis, gauss_rule
-from ldf_fem.mesh.simplices import WHOLE_BOUNDARY, SimplexMesh
+from ldf_fem.mesh.simplices import PERIODIC, WHOLE_BOUNDARY, SimplexMesh
 from ldf_fem.mesh.space import Nodes
 from ldf_fem.physics.models import Model
 from ldf_fem.physics.profiles import Profile, ProfileLike
@@ -33,6 +31,8 @@ class Reservoirs:
         """For each reservoir, [cell, corner] whether it holds the facet opposite that corner."""
         contacts: dict[str, np.ndarray] = {}
         for name in self.profiles:
+            if name in mesh.objections:
+                raise InputError(f"{name!r} cannot be a reservoir: {mesh.objections[name]}")
             facets = mesh.boundary(name)
             if not facets.any():
                 raise InputError(f"the boundary {name!r} has no facets in the mesh")
@@ -71,7 +71,8 @@ class Reservoirs:
 
     def check(self, mesh: SimplexMesh) -> tuple[float, float]:
         """The least and greatest density, if every piece of the mesh has a proper steady state."""
-        pieces = _pieces(mesh)
+        self._require_no_periodic_wall(mesh)
+        pieces = mesh.pieces
         lowest, highest = np.full(pieces.max() + 1, np.inf), np.full(pieces.max() + 1, -np.inf)
         for name, cells, corner in self._facets(mesh):
             points, _ = _dense_facet_rule(mesh.dimension, corner)
@@ -87,6 +88,19 @@ class Reservoirs:
                 where = describe_point(mesh.corners[faulty[pieces]][0].mean(axis=0))
                 raise InputError(f"the piece of the domain around {where} {fault}")
         return float(lowest.min()), float(highest.max())
+
+    def _require_no_periodic_wall(self, mesh: SimplexMesh) -> None:
+        if PERIODIC in mesh.boundaries:
+            walls = (
+                mesh.boundary(PERIODIC) & mesh.boundary(WHOLE_BOUNDARY) & (self.numbered(mesh) == 0)
+            )
+            if walls.any():
+                where = mesh.vertices[mesh.facet_vertices(*np.nonzero(walls))[0]].mean(axis=0)
+                raise InputError(
+                    f"the file makes the side at {describe_point(where)} periodic, and such sides "
+                    "are not supported. If it is meant as a wall, remove the periodicity",
+                    subject="domain",
+                )
 
     def _facets(self, mesh: SimplexMesh) -> Iterator[tuple[str, np.ndarray, int]]:
         """Each reservoir's name, and its cells grouped by the corner opposite the contact."""
@@ -126,10 +140,3 @@ def _dense_facet_rule(dimension: int, corner: int) -> tuple[np.ndarray, np.ndarr
     else:
         points, weights = gauss_rule(dimension - 1, {2: 127, 3: 20}[dimension])
     return np.insert(barycentric(points), corner, 0, axis=1)[:, 1:], weights / weights.sum()
-
-
-def _pieces(mesh: SimplexMesh) -> np.ndarray:
-    """The connected piece that each cell belongs to; a shared corner doesn't connect."""
-    cells = np.repeat(np.arange(len(mesh.cells)), mesh.dimension + 1)
-    incidence = sparse.csr_array((np.ones(len(cells)), (cells, mesh.facets.ravel())))
-    return connected_components(incidence @ incidence.T, directed=False)[1]

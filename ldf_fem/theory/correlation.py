@@ -82,7 +82,9 @@ class Correlation:
 def _discretisation(domain: Domain, mesh_size: float | None) -> tuple[SimplexMesh, int]:
     """The mesh and the degree; too fine a mesh is refused before it is made."""
     dimension, most = domain.dimension, _MOST_NODES[domain.dimension]
-    cells = len(domain.mesh().cells) if mesh_size is None else domain.cell_estimate(mesh_size)
+    cells = (
+        len(domain.mesh(None, 1e-4).cells) if mesh_size is None else domain.cell_estimate(mesh_size)
+    )
     degree = _DEGREES[dimension]
     while (nodes := node_estimate(cells, dimension, degree)) > most:
         if degree == 1 or mesh_size is not None:
@@ -91,7 +93,7 @@ def _discretisation(domain: Domain, mesh_size: float | None) -> tuple[SimplexMes
                 f"{dimension}d: choose a larger mesh_size or a coarser mesh"
             )
         degree -= 1
-    mesh = domain.mesh(mesh_size)
+    mesh = domain.mesh(mesh_size, 1e-4)
     while mesh_size is None and mesh.node_estimate(degree) < _NODES[dimension]:
         mesh = refine(mesh, mesh.diameters > mesh.diameters.max() / 1.5)
     return mesh, degree

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ldf_fem.domain.building import assemble, determinants, finished, label_facets
+from ldf_fem.domain.building import assemble, determinants, finished, label_facets, unfolded
 from ldf_fem.domain.curving import blended, boundary_gaps
-from ldf_fem.domain.gmsh.model import read_blocks, read_groups
+from ldf_fem.domain.gmsh.model import place, read_blocks, read_groups
 from ldf_fem.domain.gmsh.session import Gmsh, set_options
 from ldf_fem.errors import InputError
 from ldf_fem.mesh.simplices import WHOLE_BOUNDARY, SimplexMesh
@@ -19,7 +19,7 @@ _GRADING = 0.6  # the growth of the cell size per unit of distance
 _LEAST_JACOBIAN_RATIO = 0.2
 _WORST_EDGE_RATIO = 4
 _CHANNEL_CELLS = 200
-_ATTEMPTS = 8
+_ATTEMPTS = {1: 1, 2: 8, 3: 3}
 _SHAPE_ATTEMPTS = 3  # a sharp corner never stops asking
 _ENOUGH_CELLS = {2: 4000, 3: 1500}  # beyond these, accuracy is not worth another attempt
 
@@ -42,31 +42,42 @@ class Geometry:
 
 
 def mesh_geometry(
-    gmsh: Gmsh, geometry: Geometry, size: float | None, accuracy: float
+    gmsh: Gmsh, geometry: Geometry, size: float | None, accuracy: float, is_plain: bool = False
 ) -> SimplexMesh:
-    """Mesh, and mesh again finer wherever cells are invalid, ill shaped or off the boundary."""
+    """Mesh, and mesh again finer wherever cells are invalid, ill shaped or off the boundary.
+
+    Args:
+        is_plain: Use the simplest settings, for a geometry on which the usual ones have failed.
+    """
     dimension = geometry.dimension
     largest = size or geometry.extent / (8 - 1e-6 if dimension == 1 else _CELLS_ACROSS)
     set_options(
         gmsh,
         "Mesh",
         MeshSizeMax=largest,
+        MeshSizeMin=min(largest, _smallest_entity(gmsh, geometry)) / 8 if dimension == 3 else 0,
+        Algorithm=1 if is_plain else 6,
         MeshSizeFromPoints=0,
-        MeshSizeFromCurvature=_CELLS_PER_TURN,
+        MeshSizeFromCurvature=0 if is_plain else _CELLS_PER_TURN,
+        MinimumCircleNodes=_CELLS_PER_TURN + 1 if is_plain else 7,
         LcIntegrationPrecision=1e-5 if dimension == 1 else 1e-3,
         HighOrderSkipQualityCheck=1,
         MaxRetries=1,  # curves that cross would keep gmsh busy for hours
     )
     earlier = np.empty(0)
-    for attempt in range(1, _ATTEMPTS + 1):
+    for attempt in range(1, _ATTEMPTS[dimension] + 1):
         mesh, plane = _generate(gmsh, geometry)
-        is_last = attempt == _ATTEMPTS or np.array_equal(mesh.corners, earlier)
+        is_last = attempt == (2 if is_plain else _ATTEMPTS[dimension]) or np.array_equal(
+            mesh.corners, earlier
+        )
         is_small, earlier = len(mesh.cells) < _ENOUGH_CELLS[dimension], mesh.corners
         wanted = np.full(mesh.cells.shape, np.inf)
         if is_small and attempt <= _SHAPE_ATTEMPTS and dimension == 2 and not is_last:
             wanted = _sizes_for_shape(mesh)
         if np.isinf(wanted).all():  # curving is dear, so it waits for well shaped cells
-            mesh, gaps = _curve(gmsh, geometry, mesh)
+            mesh, gaps = _curve(
+                gmsh, geometry, mesh, 2 if is_plain else _CURVED_ORDER.get(dimension, 1), is_last
+            )
             if dimension == 1 or is_last:
                 break
             wanted = _sizes_for_validity(mesh)
@@ -76,6 +87,14 @@ def mesh_geometry(
                 break
         _limit_sizes(gmsh, mesh, plane, np.minimum(wanted, largest))
     return finished(mesh)
+
+
+def _smallest_entity(gmsh: Gmsh, geometry: Geometry) -> float:
+    """The size of the smallest curve or surface. Only a cone's tip asks for far less."""
+    entities = gmsh.model.getEntities(1) + gmsh.model.getEntities(2)
+    boxes = np.array([gmsh.model.getBoundingBox(*entity) for entity in entities])
+    sizes = (boxes[:, 3:] - boxes[:, :3]).max(axis=1)
+    return float(sizes[sizes > 1e-5 * geometry.extent].min(initial=geometry.extent))
 
 
 def _generate(gmsh: Gmsh, geometry: Geometry) -> tuple[SimplexMesh, np.ndarray]:
@@ -89,20 +108,24 @@ def _generate(gmsh: Gmsh, geometry: Geometry) -> tuple[SimplexMesh, np.ndarray]:
             raise InputError(f"gmsh cannot mesh {kind} {region}; its boundary may cross itself")
     blocks = read_blocks(gmsh, dimension, geometry.regions)
     plane = blocks[0].nodes[0, 0, dimension:]
-    mesh = assemble(blocks, read_groups(gmsh, dimension - 1, geometry.boundaries), order=1)
+    groups = read_groups(gmsh, dimension - 1, geometry.boundaries)
+    mesh = assemble(blocks, groups, order=1, place=place(gmsh, dimension))
     return mesh, plane
 
 
-def _curve(gmsh: Gmsh, geometry: Geometry, mesh: SimplexMesh) -> tuple[SimplexMesh, np.ndarray]:
+def _curve(
+    gmsh: Gmsh, geometry: Geometry, mesh: SimplexMesh, order: int, is_last: bool
+) -> tuple[SimplexMesh, np.ndarray]:
     """The mesh with curved cells if it needs any, and each cell's share of its geometry error."""
     dimension = geometry.dimension
     if dimension == 1 or not (_curved(gmsh, 1) or (dimension == 3 and _curved(gmsh, 2))):
         return mesh, np.zeros(len(mesh.cells))
 
-    order = _CURVED_ORDER[dimension]
+    objections = mesh.objections
     mesh, closer = (_raise_order(gmsh, geometry, n) for n in (order, order + 2))
+    mesh = replace(unfolded(mesh) if is_last else mesh, objections=objections)
     gaps = boundary_gaps(mesh, closer) / mesh.volumes.sum()
-    return replace(mesh, geometry_error=float(gaps.sum())), gaps
+    return mesh.with_gaps(mesh.corners.mean(axis=1), gaps), gaps
 
 
 def _curved(gmsh: Gmsh, dimension: int) -> list[int]:

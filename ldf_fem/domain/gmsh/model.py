@@ -6,10 +6,10 @@ import basix
 import numpy as np
 
 from ldf_fem.domain.blocks import Block
-from ldf_fem.domain.building import Groups
+from ldf_fem.domain.building import Groups, Place
 from ldf_fem.domain.gmsh.session import Gmsh
 from ldf_fem.errors import InputError
-from ldf_fem.mesh.simplices import number_rows
+from ldf_fem.mesh.simplices import PERIODIC, WHOLE_BOUNDARY, number_rows
 
 # By dimension and number of corners: the cell type, and gmsh's corners in Basix's order.
 _CELLS = {
@@ -31,15 +31,67 @@ def physical_entities(gmsh: Gmsh, dimension: int) -> dict[int, list[int]]:
     }
 
 
-def by_name_and_number(
-    gmsh: Gmsh, dimension: int, entities: Mapping[int, list[int]]
-) -> dict[str, list[int]]:
-    """The physical groups under their names, and under the tag numbers that are nobody's name."""
+def named_groups(
+    gmsh: Gmsh,
+    dimension: int,
+    entities: Mapping[int, list[int]],
+    names: Mapping[tuple[int, int], str],
+) -> tuple[dict[str, list[int]], dict[str, str]]:
+    """The facets' entities by name and by tag number, and why other names can't be reservoirs.
+
+    Args:
+        dimension: The domain's.
+        entities: Those of each physical group of facets.
+        names: The name, which may be empty, of every physical group, by dimension and tag.
+    """
     named: dict[str, list[int]] = {}
     for tag, members in entities.items():
-        if name := gmsh.model.getPhysicalName(dimension, tag):
+        if name := names.get((dimension - 1, tag)) or names.get((dimension - 1, abs(tag))):
             named.setdefault(name, []).extend(members)
-    return named | {str(tag): entities[tag] for tag in entities if str(tag) not in named}
+    objections = {
+        str(tag): f"one group has that name and another that number. Rename the group {str(tag)!r}"
+        for tag, members in entities.items()
+        if set(named.get(str(tag), members)) != set(members)
+    }
+    named |= {str(tag): entities[tag] for tag in entities if str(tag) not in named}
+    for (its, tag), name in names.items():
+        for key in {name, str(tag)} - {"", WHOLE_BOUNDARY, *named}:
+            objections.setdefault(key, _unfit(its, dimension))
+    if periodic := _periodic(gmsh, dimension - 1):
+        named[PERIODIC] = periodic
+    return named, objections
+
+
+def physical_names(gmsh: Gmsh) -> dict[tuple[int, int], str]:
+    return {group: gmsh.model.getPhysicalName(*group) for group in gmsh.model.getPhysicalGroups()}
+
+
+def _unfit(its: int, dimension: int) -> str:
+    kinds = ("point", "curve", "surface", "volume")
+    if its == dimension - 1:
+        return (
+            "the file names that group, but puts no facet in it. gmsh does so in MSH 2 with "
+            "Mesh.SaveAll: save without that or as MSH 4, or name the facets under [boundaries]"
+        )
+    cause = (
+        f"a {kinds[its]} carries no current in {dimension}d"
+        if its < dimension
+        else "it is no boundary"
+    )
+    remedy = f"A reservoir is a group of {kinds[dimension - 1]}s"
+    return f"it is a group of {kinds[its]}s, and {cause}. {remedy}"
+
+
+def _periodic(gmsh: Gmsh, dimension: int) -> list[int]:
+    tags = [tag for _, tag in gmsh.model.getEntities(dimension)]
+    masters = gmsh.model.mesh.getPeriodic(dimension, tags) if tags else []
+    pairs = [(tag, int(master)) for tag, master in zip(tags, masters, strict=True) if tag != master]
+    return sorted({tag for pair in pairs for tag in pair})
+
+
+def place(gmsh: Gmsh, dimension: int) -> Place:
+    """What gives a node's position."""
+    return lambda tag: gmsh.model.mesh.getNode(int(tag))[0][:dimension]
 
 
 def read_groups(gmsh: Gmsh, dimension: int, entities: Mapping[str, Sequence[int]]) -> Groups:

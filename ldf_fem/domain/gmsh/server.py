@@ -21,6 +21,8 @@ def serve() -> None:
             import gmsh  # here, so that a missing system library is reported
 
             pickle.dump((None, operator.attrgetter(name)(gmsh)(*arguments, **keywords)), replies)
+        except UnicodeDecodeError as error:  # a name from a file in a legacy code page
+            pickle.dump((None, error.object.decode("cp1252", errors="replace")), replies)
         except Exception as error:
             pickle.dump((str(error), None), replies)
         replies.flush()

@@ -1,0 +1,152 @@
+"""gmsh's meshes, and closed surfaces in STL."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ldf_fem.domain.building import NO_CELLS, assemble, finished, regrouped, simplified
+from ldf_fem.domain.gmsh.model import (
+    named_groups,
+    physical_entities,
+    physical_names,
+    place,
+    read_blocks,
+    read_groups,
+)
+from ldf_fem.domain.gmsh.session import Gmsh, gmsh_session, set_options
+from ldf_fem.domain.readers.content import reading, without_mark
+from ldf_fem.errors import InputError
+from ldf_fem.mesh.simplices import PERIODIC, WHOLE_BOUNDARY, SimplexMesh
+
+_MSH_HEADER = re.compile(
+    rb"\s*(?:\$Comments.*?\$EndComments\s*)?(\$MeshFormat)\s+(\d)[\d.]*\s+([01])\s", re.DOTALL
+)
+
+_DATA = re.compile(
+    rb"\$((?:Node|Element|ElementNode)Data|InterpolationScheme)\s.*?\$End\1\s*", re.DOTALL
+)
+_NAME = re.compile(rb'^\s*(\d)\s+(-?\d+)\s+"(.*)"', re.MULTILINE)
+_SECONDS = 600.0
+_SPARE_TAGS = 2**30  # negative tags, which gmsh takes for "all", are moved up here
+
+
+def read_msh(file: Path) -> SimplexMesh:
+    with reading(file) as (content, copy):
+        content, version = _checked_msh(content)
+        copy.write_bytes(content)  # away from any .opt script, which gmsh would run
+        with gmsh_session(isolated=True, seconds=_SECONDS) as gmsh:
+            # MSH 2 tags each element, but gmsh keeps tags by entity and would mix them up.
+            is_periodic = b"$Periodic" in content
+            set_options(
+                gmsh, "Mesh", SwitchElementTags=version == 2, IgnorePeriodicity=version == 2
+            )
+            gmsh.merge(str(copy))
+            if gmsh.model.getNumberOfPartitions():
+                gmsh.model.mesh.unpartition()
+            if version != 2:
+                if gmsh.model.getDimension() > _dimension(gmsh):
+                    raise InputError(f"it holds no cells of its geometry's own dimension{NO_CELLS}")
+                return given_mesh(gmsh)
+            dimension = _dimension(gmsh)
+            tagged = {
+                tag: [_positive(gmsh, dimension - 1, tag)]
+                for _, tag in gmsh.model.getEntities(dimension - 1)
+                if tag
+            }
+            names = {
+                entity: ""
+                for entity in gmsh.model.getEntities()
+                if 0 < entity[1] < _SPARE_TAGS // 2
+            }
+            mesh = given_mesh(gmsh, tagged, names | _listed_names(content))
+        return _with_periodic_sides(mesh, copy) if is_periodic else mesh
+
+
+def read_stl(file: Path) -> SimplexMesh:
+    """The volume that a closed surface bounds."""
+    with reading(file) as (content, copy), gmsh_session(isolated=True) as gmsh:
+        (copy := copy.with_suffix(".stl")).write_bytes(content)
+        gmsh.merge(str(copy))
+        if not (surfaces := [tag for _, tag in gmsh.model.getEntities(2)]):
+            raise InputError("it holds no triangles")
+        gmsh.model.geo.addVolume([gmsh.model.geo.addSurfaceLoop(surfaces)])
+        gmsh.model.geo.synchronize()
+        gmsh.model.mesh.generate(3)
+        if not len(gmsh.model.mesh.getElementTypes(3)):
+            raise InputError("its surface is not closed, so it bounds no volume")
+        return given_mesh(gmsh)
+
+
+def given_mesh(
+    gmsh: Gmsh,
+    tagged: dict[int, list[int]] | None = None,
+    names: dict[tuple[int, int], str] | None = None,
+    regions: tuple[int, ...] = (-1,),
+) -> SimplexMesh:
+    """The mesh that gmsh holds, by default with its physical groups."""
+    dimension = _dimension(gmsh)
+    tagged = physical_entities(gmsh, dimension - 1) if tagged is None else tagged
+    entities, objections = named_groups(gmsh, dimension, tagged, names or physical_names(gmsh))
+    blocks, groups = (
+        read_blocks(gmsh, dimension, regions),
+        read_groups(gmsh, dimension - 1, entities),
+    )
+    mesh = finished(simplified(assemble(blocks, groups, place=place(gmsh, dimension))))
+    return replace(mesh, objections={**objections, **mesh.objections})
+
+
+def _dimension(gmsh: Gmsh) -> int:
+    dimension = max((d for d in (1, 2, 3) if len(gmsh.model.mesh.getElementTypes(d))), default=0)
+    if dimension == 0:
+        raise InputError("it holds no cells")
+    return dimension
+
+
+def _positive(gmsh: Gmsh, dimension: int, tag: int) -> int:
+    if tag < 0:
+        gmsh.model.setTag(dimension, tag, tag := tag + _SPARE_TAGS)
+    return tag
+
+
+def _listed_names(content: bytes) -> dict[tuple[int, int], str]:
+    """Those of $PhysicalNames, since gmsh forgets the ones that no element has."""
+    section = content.partition(b"$PhysicalNames")[2].partition(b"$EndPhysicalNames")[0]
+    names = {}
+    for dimension, tag, name in _NAME.findall(section):
+        try:
+            names[int(dimension), int(tag)] = name.decode()
+        except UnicodeDecodeError:
+            names[int(dimension), int(tag)] = name.decode("cp1252", errors="replace")
+    return names
+
+
+def _with_periodic_sides(mesh: SimplexMesh, file: Path) -> SimplexMesh:
+    """An MSH 2 mesh with the facets between its periodic nodes as a group."""
+    section = file.read_bytes().rpartition(b"$Periodic")[2].partition(b"$EndPeriodic")[0]
+    pairs = np.array(re.findall(rb"^(\d+) (\d+)\s*$", section, re.MULTILINE), dtype=np.int64)
+    with gmsh_session(isolated=True, seconds=_SECONDS) as gmsh:
+        set_options(gmsh, "Mesh", IgnorePeriodicity=1)
+        gmsh.merge(str(file))
+        tags, x, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
+    if not len(x := x.reshape(-1, 3)[np.isin(tags, pairs), : mesh.dimension]):
+        return mesh
+    is_paired = KDTree(x).query(mesh.vertices)[0] <= 1e-12 * mesh.extent
+    rim = mesh.facet_vertices(*np.nonzero(mesh.boundary(WHOLE_BOUNDARY)))
+    return regrouped(mesh, {PERIODIC: [rim[is_paired[rim].all(axis=1)]]})
+
+
+def _checked_msh(content: bytes) -> tuple[bytes, int]:
+    """The content from its header on, and its version. gmsh runs anything else as a script."""
+    content = without_mark(content)
+    if not (header := _MSH_HEADER.match(content)):
+        raise InputError("it is not a gmsh mesh, which would begin with $MeshFormat")
+    content = content[header.start(1) :]
+    if b"$EndElements" not in content:
+        raise InputError("it is cut short or holds no cells: $EndElements is missing")
+    content = _DATA.sub(b"", content) if b"Data" in content else content  # fields, which we ignore
+    if header[3] == b"0":
+        content = b"\n".join(filter(None, map(bytes.strip, content.splitlines()))) + b"\n"
+    return content, int(header[2])
