@@ -43,6 +43,7 @@ class Plan:
         is_steep: Whether the history has proved to need layers along all the reservoirs.
         rigour: How much more exact than usual the minimiser and the quadrature are to be.
         is_truest: Whether no mesh with a truer boundary is to be had.
+        earlier_hurry: A lingering history's `hurry` before the horizon was last extended.
     """
 
     base: SimplexMesh
@@ -54,6 +55,7 @@ class Plan:
     is_steep: bool = False
     rigour: float = 1.0
     is_truest: bool = False
+    earlier_hurry: float = field(default=0.0, compare=False)
 
     def on_base(self, by_cell: np.ndarray) -> np.ndarray:
         """A quantity on the cells of `mesh`, summed for each cell of `base`."""

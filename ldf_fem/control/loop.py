@@ -22,7 +22,6 @@ from ldf_fem.results.solution import Solution, Summary
 _PATIENCE = 8  # the refinements that may pass without halving the error
 _PATIENT_SECONDS = 20.0  # after this long without halving it, and as long as before, two may
 _RESOLVED = 0.02  # the relative error at which a level is fit for the search
-_NEARLY_FLAT = 0.03  # the curvature below which a finer level may have one more branch
 _MISHAPS = (deadline.OutOfTimeError, SolverError, PETSc.Error, np.linalg.LinAlgError)
 
 
@@ -102,7 +101,7 @@ class Solver:
             now = self._refine(stage, self._estimate(stage, rounds[-1]))
             report(self._comm, str(now))
             rounds.append(now)
-            is_due = self._may_search and self._softest is None and now.error < _RESOLVED
+            is_due = self._may_search and self._softest is None and now.blur < _RESOLVED
             if is_due or now.finer is None:
                 rounds[-1] = now = self._examine(now)
             if now.finer is None:
@@ -137,9 +136,9 @@ class Solver:
         # A lone stationary point is the minimum; an eigenvalue would tell nothing new.
         if not self._may_branch and now.stage.branches[0].descent.was_easy:
             return now
-        is_due = self._may_search and (self._softest is None or self._softest < _NEARLY_FLAT)
-        search = (is_due and now.stage.branches[0].phi > self._zero) * (1 + (self._softest is None))
-        found = explore(now.stage.level(), now.stage.branches, self._may_branch, search)
+        level, branches = now.stage.level(), now.stage.branches
+        may_search = self._may_search and branches[0].phi > self._zero
+        found = explore(level, branches, self._may_branch, may_search, self._softest)
         stage = replace(now.stage, branches=found)
         if curvatures := [abs(b.curvature) for b in found if b.curvature is not None]:
             self._softest = min(curvatures)

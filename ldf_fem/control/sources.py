@@ -58,7 +58,10 @@ class Optimiser(Source):
 
     def estimate(self, stage: Stage, branch: Branch) -> float:
         # That of a hard descent is what its last step gained, which knows of the soft directions.
-        softest = 0.1 if branch.descent.was_hard else abs(branch.curvature or 0.25)
+        # A lingering wall creeps on for many more such steps.
+        softest = abs(branch.curvature or 0.25)
+        if branch.descent.was_hard:
+            softest = 0.02 if stage.level().action.state.lingers else 0.1
         error = branch.descent.decrement / np.clip(softest, 1e-5, 0.25)
         # Nothing is known of how far an unfinished descent has to go, but that φ is positive.
         unknown = abs(branch.phi) + branch.ending.free_energy
@@ -138,6 +141,7 @@ class Horizon(Source):
     dφ/dT = −H. A history that lingers, as a domain wall does, pays c/T, which is T·H; any other
     pays less. But one that has a mode slower than the horizon may not yet have gone as far as it
     would like: with C/T the price of any journey, it could still gain 2√(H·C), and never C/T more.
+    That is ruled out once a longer horizon has made T·H fall.
     """
 
     share = 0.15
@@ -146,16 +150,22 @@ class Horizon(Source):
     def estimate(self, stage: Stage, branch: Branch) -> float:
         level, horizon = stage.level(), stage.plan.grid.horizon
         state, untried = level.action.state, 0.0
-        if state.model.has_field and state.slowest_relaxation < state.slowest_rate / 3:
+        if state.lingers and not branch.hurry < 0.6 * stage.plan.earlier_hurry:
             journey = 0.1 * level.action.equilibrium.scale / state.slowest_rate
             untried = min(2 * np.sqrt(journey * branch.hurry / horizon), journey / horizon)
             untried *= np.exp(-state.slowest_relaxation * horizon)
         return self.safety * (indicators.left_at_horizon(level, branch) + branch.hurry) + untried
 
     def remedy(self, stage: Stage, plan: Plan, excess: np.ndarray) -> Plan:
-        grid = plan.grid.extended(4 if excess.sum() > 4 else 2)
-        is_lingering = excess.sum() > 16 and stage.branches[0].guess.is_hard
-        return replace(plan, grid=grid.extended(4) if is_lingering else grid)
+        state, grid = stage.level().action.state, plan.grid
+        if not state.lingers:
+            return replace(plan, grid=grid.extended(4 if excess.sum() > 4 else 2))
+        # The price falls as 1/T, until the slowest mode has had its time.
+        wanted = min(excess.sum(), 3 / (state.slowest_relaxation * grid.horizon))
+        most = 4 if stage.branches[0].guess.is_hard else 2  # a wall finds its way best when hurried
+        for _ in range(int(np.clip(np.log2(2 * wanted), 1, most))):
+            grid = grid.extended(2)
+        return replace(plan, grid=grid, earlier_hurry=min(b.hurry for b in stage.branches))
 
 
 class Space(Source):
@@ -260,7 +270,9 @@ def _probe(
         change = abs(phi - decrement - branch.phi) + (0.3 if is_easy else 3) * decrement
     local = localise(richer, *richer.unknowns.history(descent.x - descent.step), richer.action.psi)
     # A difference of two solves can vanish by luck; the indicators can't, but they overestimate.
-    error = max(change, 0.1 * local.phi.sum())
+    # They do so a thousandfold for a wall that moves slowly, where ρ's and ψ's parts cancel.
+    most = 2 * change if richer.action.state.lingers else np.inf
+    error = max(change, min(0.1 * local.phi.sum(), most))
     has_found_the_cause = local.phi.sum() > 1e-4 * change
     weights = local.phi if has_found_the_cause else np.ones(len(local.phi))
     return Estimate(safety * error * weights / weights.sum() + local.unseen, local.history)

@@ -30,6 +30,13 @@ class Round(NamedTuple):
         return max(errors.relative for errors in self.errors)
 
     @property
+    def blur(self) -> float:
+        """The same without the horizon's part, which hides no branch."""
+        return max(
+            e.relative * (1 - e.sources.get("horizon", 0) / (e.total or 1)) for e in self.errors
+        )
+
+    @property
     def contenders(self) -> list[Errors]:
         """The errors of the branches that may be the lowest."""
         ceiling = self.errors[0].branch.phi + self.errors[0].total

@@ -20,6 +20,7 @@ from ldf_fem.results.series import Guess, Series
 
 _FIXED_TOLERANCE = {1: 1e-10, 2: 1e-7, 3: 1e-4}  # for a discretisation given without one
 _MOST_ANCHORINGS = 12
+_FIRST_EFFORT = 0.03
 _OPTIMISER = 3e-3
 
 
@@ -42,6 +43,7 @@ class Branch:
         slices, final, psi: As `Action` has them.
         running: [slice] the Lₖ.
         hurry: About T·H, which is what it pays for having no more time than the horizon T.
+        attention: [slice] the weights with which to compare another history with it.
         curvature: The lowest eigenvalue of the preconditioned Hessian, once it is known.
     """
 
@@ -54,6 +56,7 @@ class Branch:
     psi: np.ndarray
     running: np.ndarray
     hurry: float
+    attention: np.ndarray
     guess: Guess
     curvature: float | None = None
 
@@ -161,11 +164,11 @@ class Level:
         sums, price = np.zeros((4, action.grid.slices)), action.floor_price()
         sums[:, action.mine] = action.running + price, price, *action.energies()
         running, price, kinetic, hamiltonian = total(self.comm, sums)
-        paid, last = float(action.grid.weights @ price), slice(-action.grid.degree, None)
-        haste = abs(float(np.average(hamiltonian[last], weights=action.grid.weights[last])))
+        paid = float(action.grid.weights @ price)
         # Long before the end, what is not a plain relaxation: there the two energies are equal.
         grid, idling = action.grid, kinetic - hamiltonian
-        surplus = np.maximum(kinetic - 2 * idling, 0) * (action.state.slowest_rate * grid.ages > 1)
+        is_early = action.state.model.has_field & (action.state.slowest_rate * grid.ages > 1)
+        surplus = np.maximum(kinetic - 2 * idling, 0) * is_early
         hurry = grid.weights @ surplus + grid.horizon * abs(hamiltonian[-1])
         return Branch(
             float(descent.value + paid),
@@ -176,10 +179,10 @@ class Level:
             action.psi.copy(),
             running,
             float(hurry),
+            _attention(action, kinetic),
             replace(
                 self.guess(*(descent.trusted or [descent.x])),
-                idling=idling,
-                haste=haste,
+                kinetic=kinetic,
                 is_stray=bool(descent.failure),
             ),
         )
@@ -202,6 +205,14 @@ class Level:
             functools.cache(lambda: fitted_field(nodes.mesh, nodes.degree, profile)),
             branch.ending.amplitudes,
         )
+
+
+def _attention(action: Action, kinetic: np.ndarray) -> np.ndarray:
+    """Branches part at once. Before any effort is made, they differ only in how they dawdle."""
+    grid, rate = action.grid, action.state.slowest_rate
+    effort = np.cumsum((grid.weights * np.abs(kinetic))[::-1])[::-1] + 1e-300
+    has_begun = np.minimum(effort / (_FIRST_EFFORT * effort[0]), 1) ** 4
+    return (grid.weights * np.exp(-rate * grid.ages) * has_begun)[action.mine]
 
 
 def _first_floor(model: Model) -> float:

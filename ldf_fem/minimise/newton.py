@@ -16,7 +16,7 @@ type Watcher = Callable[[np.ndarray], bool]
 UNRESOLVED = "the history outran its grid"
 _MOST_STEPS, _MOST_KRYLOV_STEPS = 60, 300
 _MANY_STEPS, _MANY_KRYLOV_STEPS = 10, 40  # after which a better preconditioner pays
-_CORRECTIONS = 3
+_CORRECTIONS = 16
 _SOFTEST = 1e-6  # the least eigenvalue of P⁻¹H to reckon with
 
 # The roughness, as a part of the action, that can be trusted; and at which a descent stops.
@@ -223,28 +223,34 @@ class _Run:
         x = asked.copy()
         if self._tested is not None:
             x += self._accepted.x - self._accepted.asked
-        asked, value, roughness = asked.copy(), self._unknowns.value(x), 0.0
+        point = self._evaluated(asked.copy(), x)
         if self._tested is not None and self._unknowns.preconditioner.follows_history:
-            x, value = self._corrected(x, value)
+            point = self._corrected(point)
+        self._latest = point
+        return point
+
+    def _evaluated(self, asked: np.ndarray, x: np.ndarray) -> _Point:
+        value, roughness = self._unknowns.value(x), 0.0
         if self._is_guarded and np.isfinite(value):
             roughness = self._unknowns.action.unresolved() / max(value, 1e-3 * self._scale)
-        self._latest = _Point(asked, x, value, roughness)
-        return self._latest
+        return _Point(asked, x, value, roughness)
 
-    def _corrected(self, x: np.ndarray, value: float) -> tuple[np.ndarray, float]:
+    def _corrected(self, point: _Point) -> _Point:
         """A step's end, moved back to the floor of the valley.
 
         Shifting a wall or a front is cheap but curved: straight steps would have to be tiny.
         """
         unknowns, before = self._unknowns, self._accepted.value
-        for _ in range(_CORRECTIONS if np.isfinite(value) else 0):
+        for _ in range(_CORRECTIONS if np.isfinite(point.value) else 0):
             step = unknowns.precondition(gradient := unknowns.gradient())
-            if unknowns.comm.allreduce(gradient @ step) < max(0.3 * (before - value), self._enough):
+            gain = unknowns.comm.allreduce(gradient @ step)
+            if gain < max(0.3 * (before - point.value), self._enough):
                 break
-            if not (lower := unknowns.value(x - step)) < value:
-                return x, unknowns.value(x)
-            x, value = x - step, lower
-        return x, value
+            moved = self._evaluated(point.asked, point.x - step)
+            if not (moved.value < point.value and moved.roughness <= max(point.roughness, _SMOOTH)):
+                return self._evaluated(point.asked, point.x)
+            point = moved
+        return point
 
     def _choose_preconditioner(self, steps: int) -> None:
         """One that follows the history, once the descent is slow; renewed while that moves much."""

@@ -16,9 +16,15 @@ from ldf_fem.results.series import Guess
 def former_ages(guess: Guess, grid: TimeGrid) -> np.ndarray:
     """For each slice of a grid, the age at which the guess has the profile that suits it."""
     old = guess.remainder.grid
-    if grid.horizon <= old.horizon or guess.idling is None:
+    if grid.horizon <= old.horizon or guess.kinetic is None:
         return grid.ages
-    idling = np.maximum(guess.idling, 0) / (guess.haste or 1e-300)
+    # At the far end standing still is free, so all the motion there is haste: the unit of H.
+    last = slice(-old.degree, None)
+    haste = (
+        abs(np.average(guess.kinetic[last], weights=old.weights[last]))
+        + 1e-14 * guess.kinetic.max()
+    )
+    idling = np.maximum(guess.kinetic / (haste or 1e-300) - 1, 0)
 
     def durations(log_haste: float) -> np.ndarray:
         return old.weights * np.sqrt(1 + -np.expm1(log_haste) / (idling + np.exp(log_haste)))

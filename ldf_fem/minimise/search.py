@@ -1,20 +1,21 @@
 """The distinct local minima on one level: leaving saddles, and searching from other starts."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
 from ldf_fem.minimise.level import Branch, Level, Start
 from ldf_fem.minimise.newton import Watcher
-from ldf_fem.minimise.stability import SOFT, lowest_curvature
+from ldf_fem.minimise.stability import LINGERING, SOFT, lowest_curvature
 from ldf_fem.progress import report
 from ldf_fem.theory.spectrum import slow_patterns
 
 MOST_MINIMA = 8
 FLAT = 1e-5  # an eigenvalue this small has no sign that we could trust
 _SAME = 5e-3  # histories this close, relatively, are one
-_SHARP = 1e-9  # the optimiser's accuracy, for telling close minima apart
 _MOST_VISITS = 24
+_NEARLY_FLAT = 0.03  # the curvature below which a finer level may have one more branch
 _FAR = 0.6  # of a history's largest deviation: less finds no other basin, and more is wild
 
 
@@ -22,12 +23,14 @@ def distinct(level: Level, histories: list[Branch]) -> list[Branch]:
     """The lowest few histories, each just once; ascending, the unfinished last. Collective."""
     kept: list[Branch] = []
     for history in sorted(histories, key=lambda h: (bool(h.descent.failure), h.phi)):
-        if not any(_is_near(level, history.slices, other, _SAME) for other in kept):
+        if not any(_distance(level, history.slices, other) <= _SAME for other in kept):
             kept.append(history)
     return kept[:MOST_MINIMA]
 
 
-def explore(level: Level, known: list[Branch], thorough: bool, search: int) -> list[Branch]:
+def explore(
+    level: Level, known: list[Branch], thorough: bool, search: bool, softest: float | None
+) -> list[Branch]:
     """The local minima that can be reached from stationary histories. Collective.
 
     Every one returned has its `curvature`, or else is a descent that has yet to finish, perhaps on
@@ -35,7 +38,8 @@ def explore(level: Level, known: list[Branch], thorough: bool, search: int) -> l
 
     Args:
         thorough: Whether a saddle is possible at all.
-        search: Also descend from starts far from each minimum: if 1, from a few; if 2, from all.
+        search: Also descend from starts far from each minimum.
+        softest: The lowest curvature on a coarser level, if that has been searched.
     """
     unfinished = [branch for branch in known if branch.descent.failure]
     seen = [branch for branch in known if not branch.descent.failure]
@@ -51,9 +55,11 @@ def explore(level: Level, known: list[Branch], thorough: bool, search: int) -> l
         if not is_minimum:
             report(level.comm, f"  φ = {history.phi:.8g} is a saddle: leaving it both ways")
             starts = _along(level, history, direction, 0.1)
-        elif search and len(minima) <= MOST_MINIMA // 2:
+        elif search and len(minima) <= MOST_MINIMA // 2 and _may_hide(level, curvature, softest):
             is_rich = len(seen) > 1 or curvature < SOFT
-            starts = _far_from(level, history, direction, search + (search > 1 and is_rich) - 1)
+            starts = _far_from(
+                level, history, direction, (softest is None) * (1 + is_rich), len(seen) == 1
+            )
         else:
             continue
         for start in starts:
@@ -64,7 +70,7 @@ def explore(level: Level, known: list[Branch], thorough: bool, search: int) -> l
             found = level.settle(descent)
             if descent.failure:
                 unfinished.append(found)
-            elif not any(_is_near(level, found.slices, known, _SAME) for known in seen):
+            elif not any(_is_no_better(level, found, known) for known in seen):
                 report(level.comm, f"  another stationary history: φ = {found.phi:.8g}")
                 pending.append(found)
                 seen.append(found)
@@ -74,20 +80,53 @@ def explore(level: Level, known: list[Branch], thorough: bool, search: int) -> l
     return distinct(level, minima + unfinished)
 
 
+def _may_hide(level: Level, curvature: float, before: float | None) -> bool:
+    """Whether a search can find more than an earlier one: near a bifurcation that is moving."""
+    if before is None:
+        return True
+    # Where ρ̄ itself is soft, a flat direction is no sign of one.
+    is_flat = max(before, curvature) < _NEARLY_FLAT and not level.action.state.lingers
+    return is_flat and not 0.7 < curvature / (before or 1.0) < 1.4
+
+
+def _is_no_better(level: Level, found: Branch, known: Branch) -> bool:
+    """Whether it is the known history again, and not the way down from that saddle."""
+    is_saddle = known.curvature is not None and known.curvature <= -FLAT
+    if is_saddle and found.phi < known.phi - level.accuracy * level.unknowns.scale:
+        return False
+    return _distance(level, found.slices, known) <= _SAME or _share_a_valley(level, found, known)
+
+
+def _share_a_valley(level: Level, found: Branch, known: Branch) -> bool:
+    """Whether no barrier parts them, as when a domain wall costs the same wherever it stands."""
+    unknowns, margin = level.unknowns, level.tolerance * level.unknowns.scale
+    is_tied = -margin / 10 < found.phi - known.phi < margin
+    if not (is_tied and 0 < (known.curvature or 0) < LINGERING):
+        return False
+    height = max(found.descent.value, known.descent.value) + margin / 10
+    middle = (found.descent.x + known.descent.x) / 2, (found.psi + known.psi) / 2
+    start = Start(*middle, known.guess.floor, is_hard=True)
+    steps = itertools.count()
+    descent = level.descend(start, watch=lambda x: unknowns.value(x) <= height or next(steps) > 4)
+    slices, apart = unknowns.history(descent.x)[0], _distance(level, found.slices, known)
+    is_between = min(_distance(level, slices, end) for end in (found, known)) > apart / 4
+    return is_between and descent.value <= height
+
+
 def capture(level: Level, seen: list[Branch]) -> Watcher:
     """Tells whether a vector lies in the basin of a known minimum."""
 
     def is_captured(x: np.ndarray) -> bool:
         slices = level.unknowns.history(x)[0]
-        # Where minima merge, their distance shrinks as the root of the curvature.
-        basins = (
-            0.15
-            * np.sqrt(np.clip(SOFT / 9 if known.curvature is None else known.curvature, 0, SOFT))
-            for known in seen
-        )
-        return any(_is_near(level, slices, *pair) for pair in zip(seen, basins, strict=True))
+        return any(_distance(level, slices, known) <= _basin(known) for known in seen)
 
     return is_captured
+
+
+def _basin(known: Branch) -> float:
+    """Where minima merge, their distance shrinks as the root of the curvature."""
+    curvature = SOFT / 9 if known.curvature is None else min(known.curvature, SOFT)
+    return max(0.15 * np.sqrt(curvature), _SAME) if curvature > 0 else 0.0
 
 
 def _along(level: Level, history: Branch, direction: np.ndarray, size: float) -> Iterator[Start]:
@@ -100,10 +139,14 @@ def _along(level: Level, history: Branch, direction: np.ndarray, size: float) ->
         yield _displaced(level, history, sign * factor * slices, sign * factor * final)
 
 
-def _far_from(level: Level, history: Branch, softest: np.ndarray, breadth: int) -> Iterator[Start]:
+def _far_from(
+    level: Level, history: Branch, softest: np.ndarray, breadth: int, is_alone: bool
+) -> Iterator[Start]:
     """Starts that break whatever symmetry there is: a slow mode swells and fades at mid-time."""
     yield from _along(level, history, softest, _FAR)
     state, ages = level.action.state, level.action.grid.ages[level.action.mine]
+    if state.lingers and is_alone:
+        yield _opposite(level, history)
     count = state.nodes.mesh.dimension + (0, 1, 4)[breadth]
     for rate, pattern in zip(*slow_patterns(state, count), strict=True):
         pulse = 2 * rate * ages * np.exp(1 - 2 * rate * ages)
@@ -112,6 +155,13 @@ def _far_from(level: Level, history: Branch, softest: np.ndarray, breadth: int) 
         )
         for sign in (1, -1):
             yield _displaced(level, history, sign * shift, 0 * pattern)
+
+
+def _opposite(level: Level, history: Branch) -> Start:
+    """A start on the other side of the reversed relaxation: a wall sent the other way."""
+    slices, final = level.unknowns.remainder(history.descent.x)
+    x = level.unknowns.from_remainder(-0.1 * slices, final)
+    return Start(x, 0 * history.psi, history.guess.floor)
 
 
 def _displaced(level: Level, history: Branch, shift: np.ndarray, final_shift: np.ndarray) -> Start:
@@ -134,13 +184,11 @@ def _peak(level: Level, values: np.ndarray) -> float:
     return max(level.comm.allgather(float(np.abs(values).max(initial=0))))
 
 
-def _is_near(level: Level, slices: np.ndarray, other: Branch, near: float) -> bool:
-    # Branches part at once. Long before the end, they differ only in how they dawdle.
-    action = level.action
-    weights = action.weights * np.exp(-action.state.slowest_rate * action.grid.ages[action.mine])
+def _distance(level: Level, slices: np.ndarray, other: Branch) -> float:
+    weights = other.attention
 
     def squared_norm(rows: np.ndarray) -> float:
         products = (rows * level.action.mass_times(rows)).sum(axis=1)
         return level.comm.allreduce(float(weights @ products))
 
-    return squared_norm(slices - other.slices) <= near**2 * squared_norm(other.slices)
+    return np.sqrt(squared_norm(slices - other.slices) / (squared_norm(other.slices) or 1e-300))

@@ -1,15 +1,16 @@
 """The Hessian's lowest eigenvalues, by SLEPc: they tell a minimum from a saddle."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from slepc4py import SLEPc
 
-from ldf_fem.algebra.linear import OPTIONS_PREFIX, Shell, calling_back
+from ldf_fem.algebra.linear import Shell, calling_back
 from ldf_fem.minimise.level import Branch, Level
 
 SOFT = 0.15  # near equilibrium the spectrum starts at about ½
-_LINGERING = 0.003
+LINGERING = 0.003  # below this, it needs a preconditioner that follows the history
 
 
 def lowest_curvature(level: Level, branch: Branch, thorough: bool) -> tuple[float, np.ndarray]:
@@ -37,7 +38,7 @@ def lowest_curvature(level: Level, branch: Branch, thorough: bool) -> tuple[floa
     value, load = _ritz_pair(level, start, *((24, 0.03) if thorough else (3, 1e10)))
     if thorough and value < SOFT:
         value, load = _ritz_pair(level, load, 32, max(0.05 * abs(value), 1e-5))
-    if abs(value) < _LINGERING:
+    if abs(value) < LINGERING:
         branch.guess = replace(branch.guess, is_hard=True)
     return value, unknowns.precondition(load)
 
@@ -51,25 +52,24 @@ def _ritz_pair(
     applies B⁻¹A in the inner product B, so A and B are both P⁻¹, and "solving" multiplies by H.
     """
     unknowns = level.unknowns
-    inverse = Shell(unknowns.precondition).matrix(len(start), level.comm)
+    failures: list[BaseException] = []
+    inverse = Shell(_deferring(unknowns.precondition, failures)).matrix(len(start), level.comm)
     vector = inverse.createVecRight()
     vector.array[:] = start
-    eps = SLEPc.EPS().create(level.comm)
-    eps.setOptionsPrefix(OPTIONS_PREFIX)
+    eps = SLEPc.EPS().create(level.comm)  # it reads no options, which could disarm the check
     eps.setOperators(inverse, inverse)
     eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
     eps.setPurify(False)
     ksp = eps.getST().getKSP()
     ksp.setType("preonly")
     ksp.getPC().setType("python")
-    ksp.getPC().setPythonContext(Shell(unknowns.hessian_times))
+    ksp.getPC().setPythonContext(Shell(_deferring(unknowns.hessian_times, failures)))
     eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
     eps.setDimensions(1, vectors)
     eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
     for allowed in (tolerance, 1e10):  # the second takes the best that there is
         eps.setInitialSpace(vector)
         eps.setTolerances(allowed, 4)
-        eps.setFromOptions()
         with calling_back():
             eps.solve()
         if eps.getConverged():
@@ -77,4 +77,19 @@ def _ritz_pair(
     value = eps.getEigenpair(0, vector).real if eps.getConverged() else np.nan
     eps.destroy()
     inverse.destroy()
+    if failures:
+        raise failures[0]
     return value, vector.array.copy()
+
+
+def _deferring(function: Callable, failures: list[BaseException]) -> Callable:
+    """SLEPc can't be left in mid-step, so an exception waits while it finishes on the identity."""
+
+    def apply(x: np.ndarray) -> np.ndarray:
+        try:
+            return x if failures else function(x)
+        except BaseException as failure:
+            failures.append(failure)
+            return x
+
+    return apply

@@ -111,6 +111,11 @@ class SteadyState:
         """The same with the field, which can pin a domain wall so weakly that it takes for ever."""
         return abs(self._least_rate(self.relaxation))
 
+    @property
+    def lingers(self) -> bool:
+        """Whether the field makes some mode far slower than diffusion alone would."""
+        return self.model.has_field and self.slowest_relaxation < self.slowest_rate / 3
+
     def _least_rate(self, operator: Operator) -> float:
         mode = np.ones(self.assembler.size)
         for _ in range(4):

@@ -72,8 +72,7 @@ class Guess:
         remainder: The history less the relaxation of its final profile, which holds all that is
             rough in it. Its first row is the potential that decides that profile, if it is free.
         psi, floor: Its momentum, and the floor under σ that suited it, if those are known.
-        idling: [slice] what it would cost a unit of time to stand still there, if that is known.
-        haste: The Hamiltonian, by which the history moves faster than it would with time to spare.
+        kinetic: [slice] the part of its Lagrangian that is quadratic in ρ̇, if that is known.
         is_stray: Whether its descent stopped short, so that it may yet join another branch.
         is_hard: Whether it needs a preconditioner that follows the history.
     """
@@ -81,8 +80,7 @@ class Guess:
     remainder: Series
     psi: Series | None = None
     floor: float = 0.0
-    idling: np.ndarray | None = None
-    haste: float = 0.0
+    kinetic: np.ndarray | None = None
     is_stray: bool = False
     is_hard: bool = False
 

@@ -21,7 +21,7 @@ _WORST_EDGE_RATIO = 4
 _CHANNEL_CELLS = 200
 _ATTEMPTS = {1: 1, 2: 8, 3: 3}
 _SHAPE_ATTEMPTS = 3  # a sharp corner never stops asking
-_ENOUGH_CELLS = {2: 4000, 3: 1500}  # beyond these, accuracy is not worth another attempt
+_ENOUGH_CELLS = {1: 0, 2: 4000, 3: 1500}  # beyond these, accuracy is not worth another attempt
 
 
 @dataclass(frozen=True)
