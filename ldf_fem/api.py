@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from petsc4py import PETSc
+import numpy as np
 
 from ldf_fem.algebra.linear import calling_back, petsc_settings
 from ldf_fem.checks import relative_tolerance, whole_number
@@ -14,7 +14,8 @@ from ldf_fem.control.hierarchy import Hierarchy
 from ldf_fem.control.loop import Solver
 from ldf_fem.errors import InputError
 from ldf_fem.files.checkpoints import Checkpoints
-from ldf_fem.parallel import one_blas_thread
+from ldf_fem.files.tables import array_table, checked_sampling
+from ldf_fem.parallel import collect_garbage, one_at_a_time, one_blas_thread, shared_failure
 from ldf_fem.physics.profiles import ProfileLike
 from ldf_fem.physics.system import System, checked_system
 from ldf_fem.progress import warn
@@ -33,7 +34,7 @@ type PetscOptions = Mapping[str, Any] | None
 
 def solve(
     system: System,
-    target: TargetLike,
+    target: TargetLike | np.ndarray,
     *,
     tolerance: float | None = None,
     discretization: Discretization | None = None,
@@ -45,6 +46,7 @@ def solve(
     max_seconds: float | None = None,
     time_ranks: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    sampling: str | None = None,
     petsc_options: PetscOptions = None,
 ) -> Result:
     """How improbable a target is, and the history by which it arises.
@@ -52,7 +54,7 @@ def solve(
     Args:
         system: The model, domain and reservoirs.
         target: A profile (a number, a formula, a Function, a UFL expression or a callable on
-            `x`), a `ModeSum` or an `Observable`.
+            `x`; or an array [z, y, x] over the bounding box), a `ModeSum` or an `Observable`.
         tolerance: The relative error allowed in φ; 1e-4 unless only `discretization` is given.
         discretization: Without a tolerance, solve once on exactly this; with one, start here.
         modes: Restrict the history to this many normal modes, or to these functions.
@@ -64,6 +66,7 @@ def solve(
         max_seconds: After this long, give the best result so far.
         time_ranks: Into how many groups the ranks split the slices; each group splits the mesh.
         checkpoint: A folder to save progress in, and to go on from if it holds any.
+        sampling: For an array: "cells" if each value fills its cell, or "points".
         petsc_options: Options for TAO, KSP, SNES and EPS, such as `{"tao_monitor": None}`.
 
     Returns:
@@ -78,7 +81,7 @@ def solve(
         tolerance, discretization, search, max_unknowns, max_memory, time_ranks, max_seconds
     )
     with _working_on(system, petsc_options):
-        question = pose(system, target, modes)
+        question = pose(system, _sampled(system, target, sampling), modes)
         path, stops = pose_trajectory(system, question, trajectory)
         case = as_case(system, question, settings, modes)
         guesses, record = [], None
@@ -98,7 +101,7 @@ def solve(
 
 def scan(
     system: System,
-    target: TargetLike,
+    target: TargetLike | np.ndarray,
     steps: int,
     *,
     tolerance: float | None = None,
@@ -109,6 +112,7 @@ def scan(
     max_memory: float | None = None,
     max_seconds: float | None = None,
     time_ranks: int | None = None,
+    sampling: str | None = None,
     petsc_options: PetscOptions = None,
 ) -> Scan:
     """φ in equal steps along the straight line from the steady state to a target.
@@ -120,7 +124,8 @@ def scan(
         tolerance, discretization, search, max_unknowns, max_memory, time_ranks, max_seconds
     )
     with _working_on(system, petsc_options):
-        table = scan_line(system, pose(system, target, modes), steps, settings)
+        question = pose(system, _sampled(system, target, sampling), modes)
+        table = scan_line(system, question, steps, settings)
     if not table.converged:
         warn(system.comm, f"not converged: {table.reason}")
     return table
@@ -171,12 +176,25 @@ def correlation(system: System, *, mesh_size: float | None = None) -> Correlatio
         return Correlation(system, mesh_size)
 
 
+def _sampled(system: System, target: Any, sampling: str | None) -> TargetLike:
+    """An array as the profile that it stands for."""
+    checked_sampling(sampling)
+    if isinstance(target, np.ndarray) and target.ndim:
+        box = system.domain.bounding_box()
+        with shared_failure(system.comm):
+            return array_table("the target", target, sampling, box)
+    if sampling:
+        raise InputError("sampling says how to read an array, but the target is none")
+    return target
+
+
 @contextmanager
 def _working_on(system: System, petsc_options: PetscOptions) -> Iterator[None]:
     if not isinstance(petsc_options, Mapping | None):
         raise InputError(f"petsc_options must be a dict, not {petsc_options!r}")
-    checked_system(system).use_options(petsc_options or {})
-    with one_blas_thread(), petsc_settings(petsc_options or {}), calling_back():
-        yield
-    # In parallel PETSc frees its objects, and their communicators, only when asked.
-    PETSc.garbage_cleanup(system.comm)
+    comm = checked_system(system).comm
+    with one_at_a_time():
+        system.use_options(petsc_options or {})
+        with one_blas_thread(), petsc_settings(petsc_options or {}), calling_back():
+            yield
+        collect_garbage(comm)

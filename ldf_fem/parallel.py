@@ -1,8 +1,10 @@
 """The layout of ranks over time and space, and failures that reach every rank."""
 
 import functools
+import gc
 import pickle
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -12,6 +14,7 @@ from typing import cast
 
 import numpy as np
 from mpi4py import MPI
+from petsc4py import PETSc
 from scipy.linalg.blas import dgemm
 from threadpoolctl import ThreadpoolController
 
@@ -72,6 +75,35 @@ def one_blas_thread() -> Iterator[None]:
 @functools.cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
+
+
+@contextmanager
+def one_at_a_time() -> Iterator[None]:
+    """Refuse a second thread, since PETSc has one state for the whole process."""
+    if not _BUSY.acquire(blocking=False):
+        raise InputError("another thread is solving, and PETSc is not thread-safe; use processes")
+    try:
+        yield
+    finally:
+        _BUSY.release()
+
+
+def collect_garbage(world: MPI.Comm) -> None:
+    """In parallel PETSc frees its objects, and their communicators, only when asked. Collective."""
+    if world.size > 1:
+        gc.collect()
+        for layout in cast(dict[int, Layout], world.Get_attr(_LAYOUTS) or {}).values():
+            PETSc.garbage_cleanup(layout.space)
+        PETSc.garbage_cleanup(world)
+
+
+def lasting(comm: MPI.Comm) -> MPI.Comm:
+    """One communicator for all that have these ranks: DOLFINx gives every mesh a new one."""
+    for known in _LASTING:
+        if MPI.Comm.Compare(comm, known) in (MPI.IDENT, MPI.CONGRUENT):
+            return known
+    _LASTING.append(comm.Dup())
+    return _LASTING[-1]
 
 
 def total(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
@@ -171,3 +203,5 @@ class Layout:
 
 
 _LAYOUTS = MPI.Comm.Create_keyval()
+_LASTING: list[MPI.Comm] = [MPI.COMM_WORLD, MPI.COMM_SELF]
+_BUSY = threading.RLock()

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ldf_fem.action.roughness import TOP_DEGREES
 from ldf_fem.control import indicators
@@ -94,7 +93,7 @@ class Geometry(Source):
         mesh, level = stage.plan.mesh, stage.level()
         if mesh.gaps is None or not len(mesh.gaps):
             return 6 * mesh.geometry_error * level.unknowns.scale
-        cells = KDTree(mesh.corners.mean(axis=1)).query(mesh.gaps[:, :-1])[1]
+        cells = mesh.tree.query(mesh.gaps[:, :-1])[1]
         density = indicators.concentration(level, branch)[cells]
         return self.safety * level.unknowns.scale * float(density @ mesh.gaps[:, -1])
 
@@ -154,7 +153,13 @@ class Horizon(Source):
             journey = 0.1 * level.action.equilibrium.scale / state.slowest_rate
             untried = min(2 * np.sqrt(journey * branch.hurry / horizon), journey / horizon)
             untried *= np.exp(-state.slowest_relaxation * horizon)
-        return self.safety * (indicators.left_at_horizon(level, branch) + branch.hurry) + untried
+        # For a zero-range model the way to the far end costs just that free energy, which F holds.
+        left = (
+            0.0
+            if stage.hierarchy.system.is_zero_range
+            else indicators.left_at_horizon(level, branch)
+        )
+        return self.safety * (left + branch.hurry) + untried
 
     def remedy(self, stage: Stage, plan: Plan, excess: np.ndarray) -> Plan:
         state, grid = stage.level().action.state, plan.grid
@@ -163,7 +168,7 @@ class Horizon(Source):
         # The price falls as 1/T, until the slowest mode has had its time.
         wanted = min(excess.sum(), 3 / (state.slowest_relaxation * grid.horizon))
         most = 4 if stage.branches[0].guess.is_hard else 2  # a wall finds its way best when hurried
-        for _ in range(int(np.clip(np.log2(2 * wanted), 1, most))):
+        for _ in range(int(np.clip(np.log2(wanted), 1, most))):
             grid = grid.extended(2)
         return replace(plan, grid=grid, earlier_hurry=min(b.hurry for b in stage.branches))
 

@@ -12,8 +12,9 @@ from ldf_fem.domain.building import DOUBLE_PRECISION
 from ldf_fem.domain.naming import conditions, named
 from ldf_fem.domain.remeshing.coarsening import coarsened
 from ldf_fem.errors import concerning
+from ldf_fem.mesh.reference import barycentric
 from ldf_fem.mesh.refinement import refine
-from ldf_fem.mesh.simplices import SimplexMesh
+from ldf_fem.mesh.simplices import WHOLE_BOUNDARY, SimplexMesh
 from ldf_fem.parallel import on_root, shared_failure
 
 AS_GIVEN = 1e300  # the size at which a user's mesh stays as it is
@@ -92,6 +93,23 @@ class Domain:
         )
         domain.mesh()
         return domain
+
+    def bounding_box(self) -> np.ndarray:
+        """[end, axis] the least and greatest coordinates. Collective."""
+        coarse = None if self.given else self.mesh()
+
+        def measure() -> np.ndarray:
+            mesh, d = coarse or self.given.mesh, self.dimension  # type: ignore[union-attr]
+            x = mesh.vertices
+            if mesh.order > 1 and d > 1:
+                steps = 1 + int((4e5 / len(mesh.cells)) ** (1 / (d - 1)))
+                lattice = np.indices((steps + 1,) * (d - 1)).reshape(d - 1, -1).T
+                cells, opposite = np.nonzero(mesh.boundary(WHOLE_BOUNDARY))
+                weights = barycentric(lattice[lattice.sum(axis=1) <= steps] / steps)
+                x = mesh.on_facets(cells, opposite, weights).reshape(-1, d)
+            return np.array([x.min(axis=0), x.max(axis=0)])
+
+        return on_root(self.comm, measure)
 
     def cell_estimate(self, size: float) -> float:
         """Roughly how many cells `mesh(size)` would have, without making it. Collective."""

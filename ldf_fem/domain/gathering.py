@@ -15,7 +15,7 @@ from ldf_fem.domain.seams import checked_seams, inspected
 from ldf_fem.errors import InputError
 from ldf_fem.mesh.field import Field
 from ldf_fem.mesh.simplices import SimplexMesh
-from ldf_fem.parallel import on_root
+from ldf_fem.parallel import lasting, on_root
 from ldf_fem.undocumented import tags_belong_to
 
 
@@ -48,7 +48,7 @@ def from_mesh(
         return inspected(whole, seams, precision)
 
     cells = mesh.topology.index_map(mesh.topology.dim).size_global
-    return meshed_domain(f"from_mesh({cells} cells)", make, mesh.comm, precision)
+    return meshed_domain(f"from_mesh({cells} cells)", make, lasting(mesh.comm), precision)
 
 
 def field_of(function: dolfinx.fem.Function, component: int = 0) -> Field:

@@ -20,7 +20,7 @@ from ldf_fem.domain.seams import checked_seams
 from ldf_fem.errors import InputError, Subject
 from ldf_fem.files.case_keys import Tables, alternatives, read_tables
 from ldf_fem.files.folders import FolderError
-from ldf_fem.files.tables import read_table
+from ldf_fem.files.tables import checked_sampling, read_table
 from ldf_fem.files.text import read_text
 from ldf_fem.parallel import on_root
 from ldf_fem.physics.models import Model, named_model
@@ -98,7 +98,7 @@ class Case:
     def _target_key(self) -> str:
         if "observable" in self.tables:
             return "[observable]"
-        return f"[target] {next(iter(self.tables['target']))}:"
+        return f"[target] {min(self.tables['target'])}:"
 
 
 def read_case(
@@ -181,7 +181,11 @@ def _target(tables: Tables, folder: Path, domain: Domain) -> TargetLike | None:
             Profile(table["weight"], "weight", domain.dimension)
             return Observable(**table)
     with _at("[target]"):
-        match list(tables.get("target", {}).items()):
+        given = dict(tables.get("target", {}))
+        checked_sampling(sampling := given.pop("sampling", None))
+        if sampling and "file" not in given:
+            raise InputError("sampling says how to read a file, but none is given")
+        match list(given.items()):
             case []:
                 return None
             case [("profile", formula)]:
@@ -192,11 +196,14 @@ def _target(tables: Tables, folder: Path, domain: Domain) -> TargetLike | None:
                     return ModeSum(amplitudes)
             case [("file", name)]:
                 with _at("file:"):
-                    file = _beside(folder, name)
-                    return on_root(domain.comm, lambda: read_table(file, domain.dimension))
-        raise InputError(
-            f"takes one of profile, modes and file, not {' and '.join(tables['target'])}"
-        )
+                    arguments = (
+                        _beside(folder, name),
+                        domain.dimension,
+                        sampling,
+                        domain.bounding_box(),
+                    )
+                    return on_root(domain.comm, lambda: read_table(*arguments))
+        raise InputError(f"takes one of profile, modes and file, not {' and '.join(given)}")
 
 
 def _options(tables: Tables) -> dict[str, Any]:

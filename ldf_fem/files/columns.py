@@ -3,12 +3,15 @@
 import csv
 import re
 from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from ldf_fem.errors import InputError
 
+_HEAD = 200  # lines
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eEdD][-+]?[0-9]+)?")
 _MISSING = re.compile(r"[-+]?(nan|na|n/a|inf|infinity|null|none)|#[\w/]+[!?]|#n/a", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
@@ -36,6 +39,8 @@ def read_columns(text: str, dimension: int) -> tuple[np.ndarray, np.ndarray]:
     Raises:
         InputError: If the table is malformed or can be read in two ways.
     """
+    if plain := _long_and_plain(text, dimension):
+        return plain
     preamble, body = _split_preamble(_lines(text))
     separator = _separator("\n".join(line.text for line in body))
     rows = _rows(body, separator)
@@ -47,13 +52,55 @@ def read_columns(text: str, dimension: int) -> tuple[np.ndarray, np.ndarray]:
     wanted = [*"xyz"[:dimension], "rho"]
     chosen = _choose_columns(preamble, separator, rows, wanted)
     cells = [[row[column] for column in chosen] for row in rows]
+    return _numbers(cells, body, wanted, separator), np.array([line.number for line in body])
+
+
+def bare_rows(text: str, is_wanted: Callable[[int, int], bool]) -> np.ndarray | None:
+    """All the numbers, if no header names x and they have a wanted height and width."""
+    lines = _lines("\n".join(text.split("\n", _HEAD)[:_HEAD]))
+    content = [line for line in lines if not line.is_comment]
+    start = next((line for line in content if all(map(_is_value, _words(line.text)))), None)
+    if start is None or len(titles := content[: content.index(start)]) > 1:
+        return None
+    separator = _separator("\n".join(line.text for line in content[len(titles) :]))
+    width = len(_trimmed(_cells(start.text, separator)))
+    is_named = "x" in _header(lines[: lines.index(start)], separator, width)[1]
+    height = len(content) - len(titles) + max(text.count("\n") - _HEAD, 0)
+    if (
+        is_named
+        or not is_wanted(height, width)
+        or any(_is_value(w) for t in titles for w in _words(t.text))
+    ):
+        return None
+    if separator == "," and width == 2:
+        return None
+    body = [line for line in _lines(text) if not line.is_comment][len(titles) :]
+    return _numbers(_rows(body, separator), body, ["a value"] * width, separator)
+
+
+def _long_and_plain(text: str, dimension: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """What `read_columns` gives, many times faster, if all goes on as the first lines begin."""
+    lines = text.split("\n")
+    with suppress(ValueError):
+        if len(lines) > 2 * _HEAD:
+            head, numbers = read_columns("\n".join(lines[:_HEAD]), dimension)
+            body = lines[numbers[0] - 1 :]
+            rows = np.loadtxt(body, delimiter="," if "," in body[0] else None, comments=None)
+            if np.array_equal(rows[: len(head)], head) and np.isfinite(rows).all():
+                return rows, numbers[0] + np.flatnonzero([line.strip() != "" for line in body])
+    return None
+
+
+def _numbers(
+    cells: list[list[str]], body: list[_Line], wanted: list[str], separator: str | None
+) -> np.ndarray:
     _check_cells(cells, body, wanted)
     _check_decimal_mark(cells, body, separator)
     to_python = str.maketrans(",dD", ".ee")
     numbers = np.array([[float(cell.translate(to_python)) for cell in row] for row in cells])
     for index in np.flatnonzero(np.isinf(numbers).any(axis=1)):
         raise InputError(f"line {body[index].number}: a number is too large")
-    return numbers, np.array([line.number for line in body])
+    return numbers
 
 
 def _lines(text: str) -> list[_Line]:

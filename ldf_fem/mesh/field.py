@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ldf_fem.errors import InputError
 from ldf_fem.mesh.reference import barycentric, basis
@@ -39,7 +38,7 @@ class Field:
 
 def locate(mesh: SimplexMesh, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The cell that holds each position [point, axis], and the reference point in it."""
-    tree = KDTree(mesh.corners.mean(axis=1))
+    tree = mesh.tree
     cells, points = np.zeros(len(x), dtype=np.int64), np.zeros_like(x)
     depths = np.full(len(x), -np.inf)
     pending, tried, reach = np.arange(len(x)), 0, 2

@@ -9,6 +9,7 @@ import basix
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from ldf_fem.errors import InputError
 from ldf_fem.mesh.reference import (
@@ -104,6 +105,11 @@ class SimplexMesh:
         positions[self.cells] = self.corners
         return positions
 
+    @cached_property
+    def tree(self) -> KDTree:
+        """The cells' centres, for searching."""
+        return KDTree(self.corners.mean(axis=1))
+
     def moved(self, scale: float, offset: np.ndarray | float = 0.0) -> "SimplexMesh":
         """The mesh scaled about the origin, and then shifted."""
         gaps = self.gaps
@@ -169,7 +175,7 @@ class SimplexMesh:
         x = self.corners[:, 0].take(cells, 0) + np.einsum(
             "pad,pd->pa", self.chords.take(cells, 0), points
         )
-        if (curved := self._is_curved[cells]).any():
+        if (curved := self.is_curved[cells]).any():
             x[curved] = np.einsum(
                 "pn,pna->pa", basis(self.order, points[curved]), self.nodes[cells[curved]]
             )
@@ -178,13 +184,14 @@ class SimplexMesh:
     def jacobians(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """[point, axis, direction] the Jacobian at each reference point in its own cell."""
         jacobians = self.chords[cells]
-        if (curved := self._is_curved[cells]).any():
+        if (curved := self.is_curved[cells]).any():
             gradients = basis_gradients(self.order, points[curved]).transpose(1, 2, 0)
             jacobians[curved] = self.nodes[cells[curved]].transpose(0, 2, 1) @ gradients
         return jacobians
 
     @cached_property
-    def _is_curved(self) -> np.ndarray:
+    def is_curved(self) -> np.ndarray:
+        """[cell] whether its map is not affine."""
         straight = barycentric(lagrange(self.dimension, self.order).points) @ self.corners
         return np.abs(self.nodes - straight).max(axis=(1, 2)) > 1e-14 * np.abs(self.corners).max(
             axis=(1, 2)

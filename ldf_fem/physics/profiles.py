@@ -10,7 +10,8 @@ from ufl.core.expr import Expr
 from ldf_fem.domain.gathering import field_of
 from ldf_fem.errors import InputError
 from ldf_fem.formula import Formula, from_ufl, parse
-from ldf_fem.mesh.field import describe_point
+from ldf_fem.mesh.field import Field, describe_point
+from ldf_fem.quadrature.overlay import DataCells
 
 type ProfileLike = float | str | Expr | Callable[[np.ndarray], np.ndarray]
 type Interval = tuple[np.ndarray, np.ndarray]
@@ -24,6 +25,7 @@ class Profile:
     Attributes:
         label: What messages call it.
         text: Its formula, if it has one that stands alone.
+        data_cells: Those of the table or Function that it is, if it is one.
     """
 
     def __init__(self, source: ProfileLike, label: str, dimension: int, steady: bool = False):
@@ -34,6 +36,7 @@ class Profile:
         except InputError as error:
             raise InputError(f"{label}: {error}") from error
         self.text = None if self._callables else self._formula.text
+        self.data_cells = _data_cells(source, list(self._callables.values()))
         self.is_constant = not self._formula.variables
         self.follows_steady_state = "rho_bar" in self._formula.variables
 
@@ -89,3 +92,10 @@ class Profile:
         return self._formula.bounds(
             {"y": (zero, zero), "z": (zero, zero), "rho_bar": rho_bar} | boxes
         )
+
+
+def _data_cells(source: ProfileLike, parts: list[Callable]) -> DataCells | None:
+    """An expression of a Function may jump within that Function's cells, so it has none."""
+    if isinstance(source, dolfinx.fem.Function) and isinstance(field := parts[0], Field):
+        return DataCells(field.mesh.vertices, field.mesh.cells, field.degree)
+    return getattr(source, "data_cells", None)

@@ -39,6 +39,19 @@ class Rule:
     values: np.ndarray
     errors: np.ndarray
 
+    @staticmethod
+    def joined(rules: list["Rule"]) -> "Rule":
+        """The rules of separate regions, as one."""
+        if len(rules := [rule for rule in rules if len(rule.cells)] or rules[:1]) == 1:
+            return rules[0]
+        order = np.argsort(np.concatenate([rule.cells for rule in rules]), kind="stable")
+        cells, points, x, weights = (
+            np.concatenate([getattr(rule, name) for rule in rules]).take(order, axis=0)
+            for name in ("cells", "points", "x", "weights")
+        )
+        values = np.hstack([rule.values for rule in rules]).take(order, axis=1)
+        return Rule(cells, points, x, weights, values, np.sum([r.errors for r in rules], axis=0))
+
 
 def adapted_rule(
     mesh: SimplexMesh,

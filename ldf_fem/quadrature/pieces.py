@@ -24,7 +24,7 @@ _CHILDREN = {
     3: "00 01 02 03, 01 11 12 13, 02 12 22 23, 03 13 23 33,"
     "01 02 03 13, 01 02 12 13, 02 03 13 23, 02 12 13 23",
 }
-_CHILD_CORNERS = {
+CHILD_CORNERS = {
     dimension: np.eye(dimension + 1)[[int(digit) for digit in table if digit.isdigit()]]
     .reshape(2**dimension, dimension + 1, 2, dimension + 1)
     .mean(axis=2)
@@ -87,7 +87,7 @@ class Pieces:
     def split(self) -> "Pieces":
         """The 2^d children of each piece, siblings together."""
         d = self.mesh.dimension
-        corners = (_CHILD_CORNERS[d] @ self.corners[:, None]).reshape(-1, d + 1, d)
+        corners = (CHILD_CORNERS[d] @ self.corners[:, None]).reshape(-1, d + 1, d)
         cells, sizes, blurs = (a.repeat(2**d) for a in (self.cells, self.sizes / 2, self.blurs))
         return Pieces(self.mesh, cells, corners, sizes, blurs)
 

@@ -154,6 +154,7 @@ class _Blend:
     def __init__(self, terms: Sequence[tuple[float, Shape]]) -> None:
         self._terms = [(c, shape) for c, shape in terms if c > 0]
         self.label = terms[-1][1].label
+        self.data_cells = next((s.data_cells for _, s in self._terms[::-1] if s.data_cells), None)
 
     def values(self, x: np.ndarray, rho_bar: np.ndarray) -> np.ndarray:
         return rho_bar + sum(c * (shape.values(x, rho_bar) - rho_bar) for c, shape in self._terms)

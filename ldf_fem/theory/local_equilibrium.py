@@ -12,13 +12,15 @@ from ldf_fem.errors import InputError
 from ldf_fem.mesh.adaptivity import top_degree
 from ldf_fem.mesh.field import Field, describe_point
 from ldf_fem.mesh.reference import basis
-from ldf_fem.mesh.space import bisect
+from ldf_fem.mesh.space import Nodes, bisect
 from ldf_fem.parallel import shared_failure, total
 from ldf_fem.physics.free_energy import FreeEnergy
 from ldf_fem.physics.profiles import Interval
 from ldf_fem.physics.reservoirs import require_in_range
 from ldf_fem.physics.steady_state import SteadyState
 from ldf_fem.quadrature.adaptive import Rule, adapted_rule
+from ldf_fem.quadrature.on_data import data_rule
+from ldf_fem.quadrature.overlay import DataCells
 
 type Integrand = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
@@ -28,6 +30,7 @@ class Shape(Protocol):
 
     label: str
     follows_steady_state: bool
+    data_cells: DataCells | None
 
     def values(self, x: np.ndarray, rho_bar: np.ndarray) -> np.ndarray: ...
 
@@ -93,7 +96,10 @@ class LocalEquilibrium:
             rule = self.rule(integrand, shape, tolerance)
         else:
             with shared_failure(self._comm):
-                values = integrand(like.cells, like.points, like.x)
+                parts = _batches(like, 100_000) or [slice(0)]
+                values = np.hstack(
+                    [integrand(like.cells[p], like.points[p], like.x[p]) for p in parts]
+                )
             new, old = total(self._comm, np.abs([values, like.values]) @ like.weights)
             errors = like.errors * np.divide(new, old, out=np.ones(3), where=old > 0)
             rule = dataclasses.replace(like, values=values, errors=errors)
@@ -137,9 +143,15 @@ class LocalEquilibrium:
             return bounds and (bounds[0] - rho_bar, bounds[1] - rho_bar)
 
         is_mine = bisect(mesh.corners.mean(axis=1), self._comm.size) == self._comm.rank
-        # With their neighbours, since a jump found there may just clip one of our own cells.
-        nearby = np.isin(mesh.cells, mesh.cells[is_mine]).any(axis=1)
         with shared_failure(self._comm):
+            rules = []
+            if shape.data_cells is not None:
+                profile(*Nodes(mesh, 2).sites, Nodes(mesh, 2).x)  # refuses data that fall short
+                cells = np.flatnonzero(is_mine)
+                rules.append(data_rule(mesh, cells, shape.data_cells, integrand, degree, tolerance))
+                is_mine[rules[0].cells] = False
+            # With their neighbours, since a jump found there may just clip one of our own cells.
+            nearby = np.isin(mesh.cells, mesh.cells[is_mine]).any(axis=1)
             rule = adapted_rule(
                 mesh,
                 np.flatnonzero(nearby),
@@ -152,7 +164,8 @@ class LocalEquilibrium:
             )
         kept = is_mine[rule.cells]
         cells, points, x = rule.cells[kept], rule.points[kept], rule.x[kept]
-        return Rule(cells, points, x, rule.weights[kept], rule.values[:, kept], rule.errors)
+        rule = Rule(cells, points, x, rule.weights[kept], rule.values[:, kept], rule.errors)
+        return Rule.joined([*rules, rule])
 
     def project(self, rule: Rule, values: np.ndarray) -> np.ndarray:
         """[unknown] the L² projection of values on a rule's points. Collective."""
@@ -197,6 +210,7 @@ class _Deviation:
     label: str
     deviation: Field
     follows_steady_state: bool = True
+    data_cells: DataCells | None = None
 
     def values(self, x: np.ndarray, rho_bar: np.ndarray) -> np.ndarray:
         return rho_bar + self.deviation(x.T)
@@ -216,8 +230,8 @@ class _ClippedField(Field):
 _free_energy = functools.lru_cache(maxsize=16)(FreeEnergy)
 
 
-def _batches(rule: Rule) -> list[slice]:
-    return [slice(start, start + 8192) for start in range(0, len(rule.weights), 8192)]
+def _batches(rule: Rule, size: int = 8192) -> list[slice]:
+    return [slice(start, start + size) for start in range(0, len(rule.weights), size)]
 
 
 def _middle(state: SteadyState) -> float:
