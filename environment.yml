@@ -11,6 +11,7 @@ dependencies:
   - slepc4py
   - mpich
   - c-compiler  # for the form compiler
+  - h5py
   - imageio
   - imageio-ffmpeg
   - matplotlib-base>=3.9
@@ -19,6 +20,7 @@ dependencies:
   - psutil
   - python-gmsh>=4.15
   - pyvista>=0.45
+  - rich
   - scipy>=1.13
   - setuptools>=77
   - threadpoolctl

@@ -248,14 +248,14 @@ def _uniform(rng, low, high):
 
 # Each with its part in a thousand problems.
 FAMILIES = {
-    plain: 240,
+    plain: 420,
     raised: 20,
-    fields: 160,
-    rivals: 100,
-    observables: 120,
-    bounds: 100,
+    fields: 100,
+    rivals: 60,
+    observables: 100,
+    bounds: 80,
     rectangles: 80,
-    boxes: 30,
+    boxes: 20,
     diffusivities: 100,
-    irregular: 50,
+    irregular: 20,
 }

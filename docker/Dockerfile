@@ -10,8 +10,9 @@ WORKDIR /results
 CMD ["python3", "/opt/ldf_fem/demos/reproduce.py", "/results"]
 
 # The install is editable and sees only these files, so a change to the code doesn't repeat it.
-COPY run pyproject.toml constraints.txt LICENSE docker/install.sh /opt/ldf_fem/
+COPY run pyproject.toml setup.py constraints.txt LICENSE docker/install.sh /opt/ldf_fem/
 COPY ldf_fem/__init__.py /opt/ldf_fem/ldf_fem/
+COPY startup /opt/ldf_fem/startup/
 RUN cd /opt/ldf_fem && touch README.md && bash install.sh && rm install.sh && chmod 1777 /results
 
 COPY . /opt/ldf_fem

@@ -14,6 +14,7 @@ from mpi4py import MPI
 from ldf_fem.files import stored
 from ldf_fem.mesh.space import Nodes, Space
 from ldf_fem.plot import pictures
+from ldf_fem.results.carrying import Carrier, carried
 from ldf_fem.results.solution import Solution, Summary
 
 
@@ -21,7 +22,8 @@ class Result(Summary):
     """φ and the optimal history. The numbers are attributes, named as the JSON keys are.
 
     Times run from −∞ to 0. Every method is collective, and its Functions are distributed over
-    the domain's communicator, on the mesh that the solve ended with.
+    the domain's communicator, on the mesh that the solve ended with; or else `on` your own
+    DOLFINx mesh, function space, or `Domain` that is a mesh.
 
     Attributes:
         case: The problem that was solved, in the case file's terms.
@@ -31,6 +33,9 @@ class Result(Summary):
         super().__init__(**dataclasses.asdict(solution.summary))
         self.solution, self.case = solution, case
         self._history = solution.histories[0]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickled, (stored.packed(self.solution, self.case),)
 
     def __repr__(self) -> str:
         error = "" if self.error_estimate is None else f" ± {self.error_estimate:.1e}"
@@ -42,17 +47,20 @@ class Result(Summary):
         """The times at which the history was computed, ascending to 0."""
         return self._history.times
 
-    def density(self, t: float) -> dolfinx.fem.Function:
+    def density(self, t: float, *, on: Carrier | None = None) -> dolfinx.fem.Function:
         """ρ at time t; at t = −∞, the steady state."""
-        return self._space.function(self._history.density(t), "rho")
+        return self._function(self._history.density(t), "rho", on)
 
-    def momentum(self, t: float) -> dolfinx.fem.Function:
+    def momentum(self, t: float, *, on: Carrier | None = None) -> dolfinx.fem.Function:
         """ρ̂ at time t; at t = 0 it is δφ/δρ_f."""
-        return self._space.function(self._history.momentum(t), "rho_hat")
+        return self._function(self._history.momentum(t), "rho_hat", on)
 
-    def current(self, t: float) -> dolfinx.fem.Function:
+    def current(self, t: float, *, on: Carrier | None = None) -> dolfinx.fem.Function:
         """J at time t, as a vector that may jump between cells."""
-        return self._space.broken_function(self._history.current(t), "J")
+        values, nodes = self._history.current(t), self._history.nodes
+        if on is None:
+            return self._space.broken_function(values, "J")
+        return carried(nodes.mesh, nodes.degree, values, "J", on)
 
     def action(self, t: float) -> float:
         """The action accumulated up to time t."""
@@ -62,9 +70,11 @@ class Result(Summary):
         """The aᵢ(t) of a history that was restricted to modes."""
         return self._history.amplitudes_at(t)
 
-    def final_profile(self) -> dolfinx.fem.Function:
+    def final_profile(self, *, on: Carrier | None = None) -> dolfinx.fem.Function:
         """ρ_f on a mesh of its own which, unlike that of `density(0)`, follows any jump."""
         field = self._history.fit_final()
+        if on is not None:
+            return carried(field.mesh, field.degree, field.values, "rho", on)
         space = Space(Nodes(field.mesh, field.degree), self._history.deviation.comm)
         return space.broken_function(field.values, "rho")
 
@@ -99,9 +109,19 @@ class Result(Summary):
     def _repr_html_(self) -> str:
         return pictures.html(self.solution)
 
+    def _function(self, values: np.ndarray, name: str, on: Carrier | None) -> dolfinx.fem.Function:
+        if on is None:
+            return self._space.function(values, name)
+        nodes = self._history.nodes
+        return carried(nodes.mesh, nodes.degree, values[nodes.of_cell], name, on)
+
     @cached_property
     def _space(self) -> Space:
         return Space(self._history.nodes, self._history.deviation.comm)
+
+
+def _unpickled(files: dict[str, bytes]) -> Result:
+    return Result(*stored.unpacked(files))
 
 
 def load(folder: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:

@@ -178,6 +178,7 @@ def configure(ksp: PETSc.KSP, method: Method, symmetric: bool, is_ordered: bool 
         _factorise(ksp, method, symmetric, is_ordered)
     ksp.setType("preonly")
     ksp.setFromOptions()
+    ksp.setTolerances(rtol=min(ksp.rtol, 1e-11), atol=0.0)  # no error estimate would notice less
     if ksp.getType() == "preonly" and pc.getType() not in ("cholesky", "lu"):
         ksp.setType("cg" if symmetric else "gmres")  # once is enough only for a factorisation
 

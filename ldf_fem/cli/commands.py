@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from ldf_fem import api
 from ldf_fem.cli import reports, resuming, roll_call
+from ldf_fem.cli.briefing import briefing
 from ldf_fem.cli.reports import Printer
 from ldf_fem.cli.status import Status
 from ldf_fem.errors import InputError, SolverError
@@ -18,8 +19,8 @@ from ldf_fem.files import stored
 from ldf_fem.files.case import Case, read_case
 from ldf_fem.files.folders import Folder
 from ldf_fem.plot import pictures
-from ldf_fem.plot.renderer import RenderingError
-from ldf_fem.progress import report, warn
+from ldf_fem.plot.renderer import RenderingError, warm_up
+from ldf_fem.progress import report, status, warn
 from ldf_fem.results.solution import Solution
 from ldf_fem.statement.settings import DEFAULT_TOLERANCE
 from ldf_fem.theory.modes import MODES_AIM
@@ -27,7 +28,9 @@ from ldf_fem.theory.modes import MODES_AIM
 
 def solve(arguments: Namespace, printer: Printer, comm: MPI.Comm) -> Status:
     started = time.perf_counter()
-    case = read_case(arguments.case, comm)
+    case = _understood(arguments.case, comm)
+    if not arguments.no_plots and comm.size == 1 and case.system.domain.dimension > 1:
+        warm_up()  # on another core, meanwhile
     with _output(arguments.out, comm, stored.RESULT, "result.json") as folder:
         fingerprint = case.fingerprint()
         if earlier := resuming.begin(folder, fingerprint, arguments.resume):
@@ -46,7 +49,7 @@ def solve(arguments: Namespace, printer: Printer, comm: MPI.Comm) -> Status:
 
 
 def modes(arguments: Namespace, printer: Printer, comm: MPI.Comm) -> Status:
-    case = read_case(arguments.case, comm, needs_target=False)
+    case = _understood(arguments.case, comm, needs_target=False)
     tolerance = case.options.get("tolerance", DEFAULT_TOLERANCE)
     with _output(arguments.out, comm, "modes", "modes.json") as folder:
         with case.explained(about_target=False):
@@ -66,7 +69,7 @@ def modes(arguments: Namespace, printer: Printer, comm: MPI.Comm) -> Status:
 
 
 def scan(arguments: Namespace, printer: Printer, comm: MPI.Comm) -> Status:
-    case = read_case(arguments.case, comm)
+    case = _understood(arguments.case, comm)
     with _output(arguments.out, comm, "scan", "scan.csv", "scan.json") as folder:
         with case.explained():
             table = api.scan(case.system, case.target, arguments.steps, **case.options)
@@ -101,6 +104,13 @@ def plot(arguments: Namespace, printer: Printer, comm: MPI.Comm) -> Status:
     except RenderingError as error:
         raise SolverError(str(error)) from error
     return Status.DONE
+
+
+def _understood(path: Path, comm: MPI.Comm, needs_target: bool = True) -> Case:
+    case = read_case(path, comm, needs_target=needs_target)
+    report(comm, briefing(case.system))
+    status(comm, phase="solving")
+    return case
 
 
 @contextmanager
@@ -161,6 +171,7 @@ def _draw(folder: Folder, part: str, name: str, draw: Callable[[Path], object]) 
 @contextmanager
 def _optional(folder: Folder, what: str) -> Iterator[None]:
     """Turn any failure into a warning, since the result stands without its pictures."""
+    status(folder.comm, phase=f"writing the {what}")
     try:
         yield
     except Exception as error:

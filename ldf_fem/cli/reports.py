@@ -8,7 +8,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TextIO
 
+from mpi4py import MPI
+
 from ldf_fem.errors import SolverError
+from ldf_fem.progress import status
 from ldf_fem.results.solution import Scan, Summary
 from ldf_fem.theory.modes import Modes
 
@@ -24,6 +27,7 @@ class Printer:
         """Print the answer in the form that was asked for."""
         if self.stream is None:
             return
+        status(MPI.COMM_SELF, phase="")
         try:
             print(strict_json(numbers) if self.as_json else words, file=self.stream, flush=True)
         except OSError as error:
@@ -48,6 +52,7 @@ def describe_solve(summary: Summary) -> str:
     rows = {
         "converged": "yes" if summary.converged else f"NO: {summary.reason}",
         "other minima": others or None,
+        "search for more": summary.search if summary.search in ("off", "unfinished") else None,
         "observable": summary.observable_value,
         "its mean": summary.observable_mean,
         "slope dI/da": summary.slope,

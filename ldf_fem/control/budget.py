@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -34,17 +35,29 @@ def memory_needed(cells: float, dimension: int, degree: int, slices: int, time_r
 def memory_available(comm: MPI.Comm) -> float:
     """The bytes that we may take, over all the machines of the job. Collective."""
     free = float(psutil.virtual_memory().available)
-    for limit in _limit_files():
-        if limit.exists() and (text := limit.read_text().strip()).isdigit():
-            free = min(free, float(text))
+    for limit, usage in _control_files():
+        with suppress(OSError, ValueError):  # there is no such group, or its limit is "max"
+            free = min(free, float(limit.read_text()) - _in_use(usage))
     return 0.8 * sum(dict(comm.allgather((MPI.Get_processor_name(), free))).values())
 
 
-def _limit_files() -> Iterator[Path]:
-    """Where a container or a batch system may have capped our memory."""
+def _control_files() -> Iterator[tuple[Path, Path]]:
+    """Where a container or a batch system may have capped our memory, and counts its use."""
     membership = Path("/proc/self/cgroup")
     for line in membership.read_text().splitlines() if membership.exists() else ():
         group = Path(line.split(":", 2)[2].lstrip("/"))
         for folder in (group, *group.parents):
-            yield _CONTROL_GROUPS / folder / "memory.max"
-            yield _CONTROL_GROUPS / "memory" / folder / "memory.limit_in_bytes"
+            new, old = _CONTROL_GROUPS / folder, _CONTROL_GROUPS / "memory" / folder
+            yield new / "memory.max", new / "memory.current"
+            yield old / "memory.limit_in_bytes", old / "memory.usage_in_bytes"
+
+
+def _in_use(usage: Path) -> float:
+    """A group's bytes, less the cached files that the kernel would give up."""
+    used = 0.0
+    with suppress(OSError, ValueError):
+        used = float(usage.read_text())
+        counts = dict(map(str.split, usage.with_name("memory.stat").read_text().splitlines()))
+        for name in ("inactive_file", "active_file"):
+            used -= float(counts.get(f"total_{name}", counts.get(name, 0)))
+    return used

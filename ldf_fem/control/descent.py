@@ -20,6 +20,7 @@ from ldf_fem.results.series import Guess
 type Recorder = Callable[[list[Guess]], None]
 
 _SECONDS_BETWEEN_SNAPSHOTS = 5.0
+_INSET_STEP = 4.0
 
 
 @dataclass(frozen=True)
@@ -77,12 +78,32 @@ def descend(
     return replace(stage, branches=found)
 
 
+def advance(stage: Stage, plan: Plan, record: Recorder | None) -> Stage:
+    """The branches on a finer plan. Collective.
+
+    Reservoirs approach a bound by small steps, since a history that hugs it would be carried over.
+    """
+    steps = (
+        np.ceil(np.log(stage.plan.inset / plan.inset) / np.log(_INSET_STEP)) if plan.inset else 0
+    )
+    for remaining in np.arange(max(steps, 1))[::-1]:
+        midway = replace(plan, inset=plan.inset * _INSET_STEP**remaining)
+        guesses = [branch.guess for branch in stage.branches]
+        stage = descend(replace(stage, plan=midway), guesses, None if remaining else record)
+        if stage.branches[0].descent.failure:
+            break
+    return stage
+
+
 def _from_start(
     level: Level, start: Guess | None, trajectory: Trajectory | None, watch: Watcher
 ) -> Branch:
     if trajectory and start is None:
         return level.settle(follow(level, trajectory, 1 / 8, watch))
-    return level.settle(level.descend(level.start(start), watch=watch))
+    branch = level.settle(level.descend(level.start(start), watch=watch))
+    if start and branch.descent.failure and not branch.price < level.unknowns.scale / 10:
+        branch.guess = start  # it has gone far out of the range, from where there is no way back
+    return branch
 
 
 def _watcher(level: Level, record: Recorder | None, deadline: float | None) -> Watcher:

@@ -87,17 +87,26 @@ def unmeasured(stage: Stage) -> list[Errors]:
 
 def refine(stage: Stage, errors: list[Errors], tolerance: float) -> Plan:
     """The plan with more of whatever is short; the same if nothing is, or helps. Collective."""
+    # The shares add up to more than the whole, so all may be kept and the tolerance still missed.
+    for strictness in (1, 2, 4):
+        if (plan := _remedied(stage, errors, tolerance, strictness)) != stage.plan:
+            return stage.hierarchy.with_base(plan, plan.base)
+    return plan
+
+
+def _remedied(stage: Stage, errors: list[Errors], tolerance: float, strictness: float) -> Plan:
     plan = stage.plan
     for name, source in SOURCES.items():
         excesses = []
         for its in (its for its in errors if name in its.estimates):
             found, allowed = its.estimates[name], _reachable(its, stage.plan, tolerance)
-            of_phi = its.distrust * found.phi / (source.share * allowed) * (its.total > allowed)
+            weight = strictness * its.distrust * (its.total > allowed)
+            of_phi = weight * found.phi / (source.share * allowed)
             of_history = found.history / (_HISTORY * max(tolerance, 1e-6))
             excesses += [np.array(excess) for excess in (of_phi, of_history) if np.sum(excess) > 1]
         if excesses:
             plan = source.remedy(stage, plan, np.max(excesses, axis=0))
-    return plan if plan == stage.plan else stage.hierarchy.with_base(plan, plan.base)
+    return plan
 
 
 def _reachable(errors: Errors, plan: Plan, tolerance: float) -> float:

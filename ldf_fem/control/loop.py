@@ -8,14 +8,14 @@ import numpy as np
 from petsc4py import PETSc
 
 from ldf_fem import deadline
-from ldf_fem.control.descent import Recorder, Stage, descend
+from ldf_fem.control.descent import Recorder, Stage, advance, descend
 from ldf_fem.control.errors import Errors, estimate, refine, unmeasured
 from ldf_fem.control.hierarchy import Hierarchy
 from ldf_fem.control.verdict import Round, meets, negligible, summary
 from ldf_fem.errors import SolverError
 from ldf_fem.minimise.question import Question, Trajectory
 from ldf_fem.minimise.search import explore
-from ldf_fem.progress import report
+from ldf_fem.progress import report, status
 from ldf_fem.results.series import Guess
 from ldf_fem.results.solution import Solution, Summary
 
@@ -100,6 +100,11 @@ class Solver:
         while True:
             now = self._refine(stage, self._estimate(stage, rounds[-1]))
             report(self._comm, str(now))
+            status(
+                self._comm,
+                phase="minimising",
+                error=f"error {now.error:.1e} of {self._tolerance:g}",
+            )
             rounds.append(now)
             is_due = self._may_search and self._softest is None and now.blur < _RESOLVED
             if is_due or now.finer is None:
@@ -109,11 +114,11 @@ class Solver:
             clock.append(time.perf_counter())
             if self._comm.bcast(_has_stalled(rounds, clock)):
                 return self._examine(_best(rounds))
-            guesses = [branch.guess for branch in now.stage.branches]
-            stage = descend(replace(now.stage, plan=now.finer), guesses, self._record)
+            stage = advance(now.stage, now.finer, self._record)
 
     def _estimate(self, stage: Stage, last: Round) -> list[Errors]:
         """The errors, all raised for good if they show that the last round's were too low."""
+        status(self._comm, phase="estimating the error")
         errors = estimate(stage, self._distrust)
         if (factor := last.errors[0].understatement(errors[0])) > 1:
             report(self._comm, "  this contradicts the last estimate, so all count for more")
@@ -136,6 +141,7 @@ class Solver:
         # A lone stationary point is the minimum; an eigenvalue would tell nothing new.
         if not self._may_branch and now.stage.branches[0].descent.was_easy:
             return now
+        status(self._comm, phase="checking the minima")
         level, branches = now.stage.level(), now.stage.branches
         may_search = self._may_search and branches[0].phi > self._zero
         found = explore(level, branches, self._may_branch, may_search, self._softest)
@@ -158,7 +164,7 @@ def _best(rounds: list[Round]) -> Round:
         return rounds[-1]
     ceiling = min(errors.branch.phi + errors.total for now in rounds for errors in now.errors)
     fit = [now for now in rounds if any(e.branch.phi - e.total <= ceiling for e in now.errors)]
-    return min(reversed(fit), key=lambda now: min(errors.relative for errors in now.errors))
+    return min(reversed(fit), key=lambda now: min(errors.total for errors in now.errors))
 
 
 def _has_stalled(rounds: list[Round], clock: list[float]) -> bool:

@@ -86,7 +86,7 @@ class Quadrature(Source):
 class Geometry(Source):
     """The gaps between the cells and the true boundary, each by how dense φ is there."""
 
-    share = 0.2
+    share = 0.75  # a truer boundary can be very dear
     safety = 2  # a gap acts on F, on ρ̄ and on the history, each by about its share there
 
     def estimate(self, stage: Stage, branch: Branch) -> float:
@@ -207,8 +207,9 @@ class Time(Source):
 
     def remedy(self, stage: Stage, plan: Plan, excess: np.ndarray) -> Plan:
         grid = plan.grid.split(np.flatnonzero(largest(excess)))
-        # In those last moments one cut gains little.
-        for _ in range(min(int(np.log(max(excess[0], 1)) / np.log(30)), 1)):
+        # In those last moments one cut gains little, and still less beside a layer.
+        gain, most = (30, 1) if plan.mesh is plan.base else (8, 3)
+        for _ in range(min(int(np.log(max(excess[0], 1)) / np.log(gain)), most)):
             grid = grid.split(np.array([0]))
         return replace(plan, grid=grid)
 
@@ -277,6 +278,7 @@ def _probe(
     # A difference of two solves can vanish by luck; the indicators can't, but they overestimate.
     # They do so a thousandfold for a wall that moves slowly, where ρ's and ψ's parts cancel.
     most = 2 * change if richer.action.state.lingers else np.inf
+    most = min(most, 10 * change) if stage.plan.inset else most  # and likewise on a bound
     error = max(change, min(0.1 * local.phi.sum(), most))
     has_found_the_cause = local.phi.sum() > 1e-4 * change
     weights = local.phi if has_found_the_cause else np.ones(len(local.phi))

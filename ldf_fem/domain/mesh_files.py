@@ -15,6 +15,7 @@ from ldf_fem.domain.seams import checked_seams, inspected
 from ldf_fem.errors import InputError
 from ldf_fem.mesh.simplices import SimplexMesh
 from ldf_fem.parallel import on_root, shared_failure
+from ldf_fem.progress import status
 
 _SUFFIXES = ".msh", ".xdmf", ".stl", ".geo", ".step", ".stp", ".brep"
 
@@ -42,6 +43,7 @@ def from_file(
         except InputError as error:
             raise InputError(f"{file}: {error}") from None
 
+    status(comm, phase="reading and meshing the domain")
     description = f"from_file({os.fspath(path)!r})"
     with shared_failure(comm):
         given, precision = _given(file) if comm.rank == 0 else (None, 0.0)

@@ -73,7 +73,7 @@ def on_grid(points: np.ndarray, values: np.ndarray) -> Grid | None:
 
 
 def around(centres: Grid | None, box: np.ndarray | None) -> Grid:
-    """The cells that have these centres. Sides that miss the domain's `box` by rounding move to it."""
+    """The cells with these centres. Sides that miss the domain's `box` by rounding move to it."""
     if centres is None or not all(map(_is_even, centres.lines)):
         raise InputError('with sampling = "cells" the points must be the centres of a regular grid')
     lines = []

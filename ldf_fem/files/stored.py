@@ -4,6 +4,7 @@ import dataclasses
 import json
 import os
 import platform
+import tempfile
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -20,6 +21,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from ldf_fem import __version__
+from ldf_fem.errors import InputError
 from ldf_fem.files import archive
 from ldf_fem.files.folders import Folder, FolderError
 from ldf_fem.mesh.field import Field
@@ -104,6 +106,25 @@ def load(folder: str | os.PathLike[str], comm: MPI.Comm) -> tuple[Solution, dict
         if not histories:
             raise ValueError("it lists no history")
         return Solution(summary, histories), manifest["case"]
+
+
+def packed(solution: Solution, case: Mapping[str, Any]) -> dict[str, bytes]:
+    """The files that `save` would write, by name."""
+    if solution.histories[0].deviation.comm.size > 1:
+        raise InputError("a result that is spread over several ranks can be saved, but not pickled")
+    with tempfile.TemporaryDirectory() as folder:
+        save(solution, case, folder)
+        files = (path for path in Path(folder).rglob("*") if path.is_file())
+        return {str(path.relative_to(folder)): path.read_bytes() for path in files}
+
+
+def unpacked(files: dict[str, bytes]) -> tuple[Solution, dict[str, Any]]:
+    """What was `packed`, on this rank alone."""
+    with tempfile.TemporaryDirectory() as folder:
+        for name, content in files.items():
+            Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
+            Path(folder, name).write_bytes(content)
+        return load(folder, MPI.COMM_SELF)
 
 
 def fingerprint_of(folder: Folder) -> str | None:

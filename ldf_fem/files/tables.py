@@ -117,7 +117,7 @@ def array_table(name: str, array: np.ndarray, sampling: str | None, box: np.ndar
     if sampling is None:
         raise InputError(
             f'it is a matrix of shape {array.shape}, so give sampling: "cells" if each value fills '
-            'its cell of a regular grid, or "points" if the first and last lie on the domain\'s sides'
+            'its cell of a regular grid, or "points" if the first and last lie on the sides'
         )
     if sampling == "points" and min(array.shape) < 2:
         raise InputError('sampling = "points" needs two values or more along each axis')

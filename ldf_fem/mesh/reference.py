@@ -28,7 +28,7 @@ def basis(degree: int, points: np.ndarray) -> np.ndarray:
 
 def _monomials(degree: int, points: np.ndarray) -> np.ndarray:
     """[monomial, point] the barycentric ones, which are far quicker than Basix's recurrence."""
-    weights = np.ascontiguousarray(barycentric(points).T)
+    weights = [1 - points @ np.ones(points.shape[1]), *np.ascontiguousarray(points.T)]
     rows: dict[tuple[int, ...], np.ndarray] = {(i,): w for i, w in enumerate(weights)}
     for _ in range(degree - 1):
         rows = {
@@ -60,7 +60,7 @@ def gauss_rule(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
 
 def barycentric(points: np.ndarray) -> np.ndarray:
     """Reference coordinates [..., d] as the weights [..., d + 1] of the vertices."""
-    return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)
+    return np.concatenate([1 - points @ np.ones((points.shape[-1], 1)), points], axis=-1)
 
 
 def just_inside(points: np.ndarray) -> np.ndarray:

@@ -130,20 +130,23 @@ def element(
 
 
 def distribute(mesh: SimplexMesh, comm: MPI.Comm) -> dolfinx.mesh.Mesh:
-    """The mesh as DOLFINx's, without ghost cells. Collective."""
-    geometry = Nodes(mesh, mesh.order)
-    cells, x = geometry.of_cell, geometry.x
-    partitioner = None
-    if comm.size > 1:
+    """The mesh, which only rank 0 need have, as DOLFINx's, without ghost cells. Collective."""
+    dimension, order = comm.bcast(mesh and (mesh.dimension, mesh.order))
+    cells = np.empty((0, lagrange(dimension, order).dim), dtype=np.int64)
+    x, owners = np.empty((0, dimension)), np.empty(0)
+    if comm.rank == 0:
+        geometry = Nodes(mesh, order)
         # Not a graph partitioner: every time group must arrive at the very same partition,
         # even with fewer cells than ranks.
-        owners = bisect(mesh.corners.mean(axis=1), comm.size)
-        if comm.rank > 0:
-            cells, x, owners = cells[:0], x[:0], owners[:0]
-        partitioner = fixed_partitioner(owners)
-
-    coordinates = element(mesh.dimension, mesh.order, (mesh.dimension,))
-    return dolfinx.mesh.create_mesh(comm, cells, coordinates, x, partitioner)
+        cells, x, owners = (
+            geometry.of_cell,
+            geometry.x,
+            bisect(mesh.corners.mean(axis=1), comm.size),
+        )
+    partitioner = fixed_partitioner(owners) if comm.size > 1 else None
+    return dolfinx.mesh.create_mesh(
+        comm, cells, element(dimension, order, (dimension,)), x, partitioner
+    )
 
 
 def bisect(centres: np.ndarray, parts: int) -> np.ndarray:

@@ -40,6 +40,9 @@ class FreeEnd(Unknowns):
         self._excess = fraction * (value - mean)
         self._figures = {"observable_mean": mean, "observable_value": mean + self._excess}
         self._place_end(self._eta)
+        # φ grows with the distance from the mean, so a small one needs a truer mean.
+        size = self._integral(abs(self._w * self._rho_bar))
+        self._tolerance = max(tolerance * min(abs(self._excess) / (size or 1.0), 1), 1e-14)
         # Short of the full potential, which between the old rule's points may be out of reach.
         self._use(self._adapt(0.9))
         self._excess = self._figures["observable_value"] - self._integral(self._w * self._rho_bar)
@@ -110,6 +113,9 @@ class FreeEnd(Unknowns):
         F, excess, error = total(self.comm, np.array(sums))
         with np.errstate(invalid="ignore"):
             error += abs(F - self._F - slope * (excess - self._excess))
+        error += (
+            abs(slope) * self.comm.allreduce(self._rule.errors[0]) * self.equilibrium.density_scale
+        )
         figures = self._figures | {"slope": float(slope)}
         return Ending(self._F, float(np.fmin(error, self._F)), self._profile(1.0), figures)
 
@@ -163,7 +169,7 @@ class FreeEnd(Unknowns):
         k, below, above, safe = self._k, -np.inf, np.inf, 0.0
         precision = 1e-14 * self._integral(abs(w)) * self.equilibrium.density_scale
         self._F, self._final = np.inf, 0 * eta
-        for _ in range(80):
+        for _ in range(40):
             self._rho = self._energy.density_at(k * w + potential, self._rho_bar)
             with np.errstate(all="ignore"):
                 miss = self._integral(w * (self._rho - self._rho_bar)) - self._excess

@@ -23,6 +23,8 @@ from ldf_fem.physics.models import Model
 from ldf_fem.physics.reservoirs import Reservoirs
 from ldf_fem.physics.symbols import Symbols, symbols_for
 
+_SOLVED = 1e5
+
 
 class SteadyState:
     """ρ̄ and the discretisation that carries it. Making one is collective.
@@ -221,9 +223,15 @@ class SteadyState:
         snes.setFromOptions()
         snes.solve(None, x)
         assembler.fill(self.function, x.array_r)
-        reason, norm = snes.getConvergedReason(), snes.getFunctionNorm()
+        # Afresh, since SNES keeps a norm of 0 after a NaN.
+        residual(snes, x, work)
+        reason, norm = snes.getConvergedReason(), work.norm()
         snes.destroy()
-        return None if reason > 0 or norm <= 10 * rounding else reason_name(PETSc.SNES, reason)
+        if not np.isfinite(norm):
+            return "D or σ is not finite"
+        # Measured against rounding, so that no option of SNES can pass a wrong ρ̄.
+        is_solved = norm <= (_SOLVED if reason > 0 else 10) * rounding
+        return None if is_solved else reason_name(PETSc.SNES, reason)
 
 
 def _steady_forms(symbols: Symbols, rho: ufl.Coefficient) -> dict[str, ufl.Form]:

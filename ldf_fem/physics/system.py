@@ -105,7 +105,7 @@ class System:
         """The finest of those needed, or the coarsest with a true enough boundary. Collective."""
         if finest := max(needed, key=lambda mesh: len(mesh.cells), default=None):
             return finest
-        mesh, accuracy = self.domain.mesh(), tolerance / 20
+        mesh, accuracy = self.domain.mesh(), tolerance / (10 if self.domain.given else 20)
         return mesh if mesh.geometry_error <= accuracy else self.domain.mesh(None, accuracy)
 
     def steady_state(

@@ -15,9 +15,10 @@ from ldf_fem.quadrature.overlay import DataCells, Overlay, overlay
 from ldf_fem.quadrature.pieces import Integrand
 
 _MOST_DEGREE = {1: 200, 2: 30, 3: 15}
-_MOST_POINTS = 4_000_000
+_MOST_POINTS = 3_000_000
 _POINTS_AT_ONCE = 100_000
-_LEAST_SAMPLE, _SAMPLED = 100, 0.02
+_LEEWAY = 2  # points are dear here, and the error is counted whatever it is
+_LEAST_SAMPLE, _SAMPLED = 100, 0.05
 
 
 def data_rule(
@@ -37,7 +38,7 @@ def data_rule(
     edges = pieces.corners[:, 1:] - pieces.corners[:, :1]
     waves = np.clip(degree * np.sqrt(np.einsum("ped,ped->p", edges, edges)) / 8, 1e-9, 0.9)
     # The smaller a piece, the less of a basis function's degree shows in it.
-    shown = np.minimum(np.ceil(np.log(tolerance) / np.log(waves)) - 1, degree)
+    shown = np.minimum(np.ceil(np.log(tolerance) / np.log(waves)) - 1, 2 * degree)
     degrees = np.maximum(2 * np.ceil((shown + data.degree - 1) / 2), 2).astype(int)
     kinds = [
         kind
@@ -54,7 +55,7 @@ def data_rule(
     if not is_void.any():
         errors = np.array([kind.error() for kind in kinds])
         masses = sum(np.einsum("cpq,pq->c", np.abs(kind.values), kind.weights) for kind in kinds)
-        allowed = tolerance * masses + 1e-300
+        allowed = _LEEWAY * tolerance * masses + 1e-300
         while (errors.sum(axis=0) > allowed).any():
             spare = _MOST_POINTS - sum(kind.weights.size for kind in kinds)
             excess = (errors / allowed).max(axis=1) * [kind.may_rise(spare) for kind in kinds]

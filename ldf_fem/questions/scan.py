@@ -4,7 +4,7 @@ from ldf_fem.control.hierarchy import Hierarchy
 from ldf_fem.control.loop import Solver
 from ldf_fem.minimise.question import Question
 from ldf_fem.physics.system import System
-from ldf_fem.progress import report
+from ldf_fem.progress import report, status
 from ldf_fem.questions.approximations import gaussian
 from ldf_fem.results.solution import Scan, Summary
 from ldf_fem.statement.settings import Settings
@@ -15,9 +15,11 @@ def scan_line(system: System, question: Question, steps: int, settings: Settings
     # From the far end, which shows at once whether the target is valid, and needs the finest grid.
     line = (question.partway(step / steps) for step in range(steps, 0, -1))
     summaries = []
+    status(system.comm, steps=steps, done=0)
     for summary in Solver(Hierarchy(system, settings, question.meshes())).sweep(line):
         summaries.append(summary)
         report(system.comm, f"step {len(summaries)} of {steps} is done")
+        status(system.comm, done=len(summaries))
     has_value = summaries[0].observable_value is not None
     return _tabulate(summaries[::-1], gaussian(system, question, settings) if has_value else None)
 

@@ -108,6 +108,7 @@ def _eigensolver(state: SteadyState, operator: Operator, weight: Operator) -> It
     eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
     eps.setTolerances(1e-11)
     eps.getST().setType(SLEPc.ST.Type.SINVERT)
+    eps.getST().getKSP().setOptionsPrefix(OPTIONS_PREFIX)
     configure(eps.getST().getKSP(), state.method, symmetric=True)
     yield eps
     eps.destroy()
@@ -125,6 +126,13 @@ def _eigenpairs(
         start.array[:] = state.assembler.restrict(random)
         eps.setInitialSpace(start)
     eps.setFromOptions()
+    # Options may choose the method, but not other modes or sloppier ones.
+    eps.setTarget(0.0)
+    if eps.getST().getType() == SLEPc.ST.Type.SINVERT:
+        eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+    else:
+        eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
+    eps.setTolerances(min(eps.getTolerances()[0], 1e-11))
     eps.solve()
     if eps.getConverged() < count:
         reason = reason_name(SLEPc.EPS, eps.getConvergedReason())

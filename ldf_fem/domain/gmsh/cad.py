@@ -33,12 +33,14 @@ class Geometry:
         regions: Its entities.
         boundaries: The entities, one dimension lower, of each boundary name.
         extent: The longest side of its bounding box.
+        has_gentle_curves: Whether none turns by much more than a right angle.
     """
 
     dimension: int
     regions: Sequence[int]
     boundaries: Mapping[str, Sequence[int]]
     extent: float
+    has_gentle_curves: bool = False
 
 
 def mesh_geometry(
@@ -58,7 +60,8 @@ def mesh_geometry(
         MeshSizeMin=min(largest, _smallest_entity(gmsh, geometry)) / 8 if dimension == 3 else 0,
         Algorithm=1 if is_plain else 6,
         MeshSizeFromPoints=0,
-        MeshSizeFromCurvature=0 if is_plain else _CELLS_PER_TURN,
+        MeshSizeFromCurvature=0 if is_plain or geometry.has_gentle_curves else _CELLS_PER_TURN,
+        MinimumCurveNodes=4 if geometry.has_gentle_curves else 3,
         MinimumCircleNodes=_CELLS_PER_TURN + 1 if is_plain else 7,
         LcIntegrationPrecision=1e-5 if dimension == 1 else 1e-3,
         HighOrderSkipQualityCheck=1,

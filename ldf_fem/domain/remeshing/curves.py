@@ -12,7 +12,8 @@ import numpy as np
 from scipy.special import comb
 
 _DEGREE = 6
-_FEWEST_EDGES = 4  # to be worth a curve
+_FEWEST_EDGES = 6  # to be worth a curve
+_RIPPLE = 4  # edges: what cancels within so few is of second order
 _MOST_TURNING = 1.7  # radians along one curve
 
 
@@ -64,9 +65,9 @@ def fitted(run: Run, allowed: float, noise: float, is_curved: bool) -> Iterator[
     is_gentle = abs(np.angle(steps[1:] / steps[:-1])).sum() < _MOST_TURNING
     if count == 1 or (allowed and is_gentle and (is_curved or count >= _FEWEST_EDGES)):
         controls, smooth, ripples = _bezier(
-            run, _DEGREE if is_curved else min(_DEGREE, max(count - 1, 1))
+            run, _DEGREE if is_curved else min(_DEGREE, max(count // 2, 1))
         )
-        if count == 1 or smooth <= max(allowed * run.weights.sum(), ripples):
+        if count == 1 or smooth <= max(allowed * run.weights.sum(), 2 * ripples):
             yield Curve(count, controls, smooth + ripples)
             return
     middle = int(np.clip(heights.argmax(), 1, count - 1)) if heights.max() > noise else count // 2
@@ -89,7 +90,10 @@ def _bezier(run: Run, degree: int) -> tuple[np.ndarray, float, float]:
         t = t + misses.real
     heights = (misses.imag * abs(tangents)).reshape(run.weights.shape)
     ripples = 2 * np.pi * np.average(heights**2, axis=1, weights=run.weights).sum()
-    return controls, abs((heights * run.weights).sum(axis=1)).sum(), ripples
+    areas = np.add.reduceat(
+        (heights * run.weights).sum(axis=1), np.arange(0, len(heights), _RIPPLE)
+    )
+    return controls, abs(areas).sum(), ripples
 
 
 def _bernstein(degree: int, t: np.ndarray) -> np.ndarray:

@@ -68,7 +68,7 @@ def draw_outline(
         name: table[np.isin(table[:, 3] // 2, held), 0].tolist()
         for name, held in mesh.boundaries.items()
     }
-    return Geometry(2, surfaces, names, 1.0), np.array(gaps)
+    return Geometry(2, surfaces, names, 1.0, has_gentle_curves=True), np.array(gaps)
 
 
 def _junctions(

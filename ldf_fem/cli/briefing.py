@@ -1,0 +1,59 @@
+"""What was understood of a case, in a few lines, so that a slip shows before the solve."""
+
+import math
+
+import numpy as np
+
+from ldf_fem.mesh.reference import barycentric, gauss_rule
+from ldf_fem.mesh.simplices import WHOLE_BOUNDARY, SimplexMesh
+from ldf_fem.mesh.space import Nodes
+from ldf_fem.physics.system import System
+
+_MEASURES = ("", "length", "area", "volume")
+_STEP = 1e-6
+
+
+def briefing(system: System) -> str:
+    """The domain's size and pieces, each reservoir's extent and density, and the wall."""
+    mesh = system.domain.mesh()
+    d, pieces, volume = (
+        mesh.dimension,
+        int(mesh.pieces.max()) + 1,
+        Nodes(mesh, 2).gauss_points.weights.sum(),
+    )
+    size = f"{_MEASURES[d]} {volume:.4g}, {pieces} piece{'s' * (pieces != 1)}"
+    lines = [f"domain: {d}d, {_span(mesh.nodes, mesh.extent)}, {size}"]
+    wall = rim = mesh.boundary(WHOLE_BOUNDARY)
+    for name, facets in system.reservoirs.contacts(mesh).items():
+        wall, held = wall & ~facets, "no facet, since others override it"
+        if facets.any():
+            cells, opposite = np.nonzero(facets)
+            x = mesh.on_facets(cells, opposite, np.vstack([np.eye(d), np.full(d, 1 / d)]))
+            extent = f", {_MEASURES[d - 1]} {_measure(mesh, facets):.4g}" * (d > 1)
+            held = (
+                _span(x, mesh.extent) + extent + ", inside the domain" * bool((facets & ~rim).any())
+            )
+        lines.append(f"reservoir {name}: ρ = {system.reservoirs.profiles[name].text} on {held}")
+    share = f"{100 * _measure(mesh, wall) / _measure(mesh, rim):.3g}% of the boundary"
+    return "\n".join([*lines, f"wall: {share if wall.any() else 'none'}"])
+
+
+def _span(x: np.ndarray, extent: float) -> str:
+    ends = np.array([x.min(axis=(0, 1)), x.max(axis=(0, 1))]).T
+    ends[np.abs(ends) < 1e-7 * extent] = 0
+    texts = ([f"{end:.4g}" for end in pair] for pair in ends)
+    return " × ".join(f"{{{low}}}" if low == high else f"[{low}, {high}]" for low, high in texts)
+
+
+def _measure(mesh: SimplexMesh, facets: np.ndarray) -> float:
+    """The length or area of the flagged [cell, corner] facets, each counted once."""
+    once = np.unique(mesh.facets[facets], return_index=True)[1]
+    if (d := mesh.dimension - 1) == 0:
+        return len(once)
+    (points, weights), (cells, opposite) = gauss_rule(d, 8), np.array(np.nonzero(facets))[:, once]
+    x, *ahead = (
+        mesh.on_facets(cells, opposite, barycentric(points + step))
+        for step in (0, *_STEP * np.eye(d))
+    )
+    tangents = (np.stack(ahead, axis=2) - x[:, :, None]) / _STEP
+    return math.fsum(np.sqrt(np.linalg.det(tangents @ tangents.swapaxes(2, 3))) @ weights)
