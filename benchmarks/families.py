@@ -248,9 +248,9 @@ def _uniform(rng, low, high):
 
 # Each with its part in a thousand problems.
 FAMILIES = {
-    plain: 420,
+    plain: 460,
     raised: 20,
-    fields: 100,
+    fields: 60,
     rivals: 60,
     observables: 100,
     bounds: 80,

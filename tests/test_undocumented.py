@@ -3,6 +3,7 @@
 import basix.ufl
 import dolfinx
 import ffcx.codegeneration.jit
+import ffcx.compiler
 import numpy as np
 import pytest
 import ufl
@@ -66,3 +67,11 @@ def test_a_compiled_form_is_found_by_name_and_assembled_without_its_ufl(tmp_path
         data = {c: dolfinx.fem.Constant(mesh, 3.0)}
         form = dolfinx.fem.create_form(compiled, [], mesh, {}, {}, data)
         assert dolfinx.fem.assemble_scalar(form) == pytest.approx(integral)
+
+
+def test_an_expressions_function_is_found_in_its_code():
+    x = ufl.SpatialCoordinate(ufl.Mesh(LINE))
+    code = "".join(
+        ffcx.compiler.compile_ufl_objects([(x[0], np.zeros((1, 1)))], ffcx.get_options())[0]
+    )
+    assert f"= {undocumented.expression_function(code)}," in code

@@ -17,7 +17,7 @@ from ldf_fem.mesh.simplices import WHOLE_BOUNDARY, SimplexMesh
 type Condition = Callable[[np.ndarray], np.ndarray]
 
 _SAMPLES = 2000  # along an edge, in which to look for a contact's ends
-_MARGIN = 1e-6  # of an edge: an end so near a vertex is at that vertex
+_MARGIN = 1e-5  # of an edge: an end so near a vertex is at that vertex
 
 
 def conditions(formulas: Mapping[str, str], dimension: int) -> dict[str, Condition]:

@@ -106,7 +106,7 @@ def test_files_saved_by_an_editor(encoding, newline, tmp_path):
 @pytest.mark.parametrize(
     ("name", "text", "cause"),
     [
-        ("a.stl", "", r"\.msh or \.geo"),
+        ("a.obj", "", r"must end in"),
         ("a.msh", "", "not a gmsh mesh"),
         ("a.msh", TRIANGLE[:-20], "cut short"),
         ("a.msh", TRIANGLE.replace("1 2 3\n", "1 2 4\n"), "(gmsh|not listed)"),

@@ -45,6 +45,12 @@ def named_groups(
         names: The name, which may be empty, of every physical group, by dimension and tag.
     """
     named: dict[str, list[int]] = {}
+    # A negative tag is the same group, with its facets turned over.
+    entities = {
+        t: [*entities.get(t, []), *entities.get(-t, [])]
+        for tag in entities
+        for t in (abs(tag), tag)
+    }
     for tag, members in entities.items():
         if name := names.get((dimension - 1, tag)) or names.get((dimension - 1, abs(tag))):
             named.setdefault(name, []).extend(members)
