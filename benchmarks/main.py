@@ -13,7 +13,8 @@ import baseline
 import numpy as np
 import sweep
 import timing
-from cases import CASES
+from cases import CASES, HARD_CASES
+from inputs import meshes, tables
 from matplotlib.figure import Figure
 from mpi4py import MPI
 
@@ -29,7 +30,6 @@ PHASES = {
     "steady states": [("steady_state.py", "__init__")],
     "the target's integrals": [("local_equilibrium.py", "integrate")],
     "action and gradient": [("action.py", "evaluate"), ("action.py", "gradient")],
-    "assembling Hessians": [("action.py", "linearise")],
     "Hessian products": [("action.py", "hessian_times")],
     "preconditioner": [("preconditioner.py", "apply"), ("relaxation.py", "relaxation")],
     "error indicators": [("indicators.py", "by_cell"), ("indicators.py", "by_interval")],
@@ -165,6 +165,20 @@ def accuracy():
     _compare("device", ldf.solve(device.system, device.target), finer.phi, 1e-4)
 
 
+def hard():
+    """Histories that linger or are steep."""
+    for name, (case, tolerance, _) in HARD_CASES.items():
+        result = case.solve(tolerance=tolerance)
+        print(f"{result.seconds:3.0f} s", end=" ")
+        _compare(name, result, case.phi, tolerance)
+
+
+def endurance():
+    """500 solves in one process, on one rank and on two."""
+    for launcher in ([], [timing.PROGRAMS / "mpiexec", "-n", 2]):
+        print(timing.run([*launcher, sys.executable, HERE / "endurance.py"])[0].decode())
+
+
 def _compare(name, result, phi, tolerance):
     error, estimate = abs(result.phi / phi - 1), result.error_estimate / phi
     print(f"{name:16} {phi:<15.12g} tolerance {tolerance:.0e}, estimate {estimate:.0e},", end=" ")
@@ -172,13 +186,17 @@ def _compare(name, result, phi, tolerance):
 
 
 def honesty():
-    """The error bar against closed forms, on 240 random problems."""
-    sweep.main()
+    """The error bar on a thousand random problems."""
+    sweep.main(first=20_000, max_seconds=60)
 
 
 BENCHMARKS = {
     f.__name__: f
-    for f in (speed, ranks, scale, scan, startup, phases, solvers, accuracy, honesty, kills)
+    for group in (
+        (speed, meshes, tables, ranks, scale, scan, startup, phases, solvers),
+        (accuracy, hard, honesty, endurance, kills),
+    )
+    for f in group
 }
 
 if __name__ == "__main__":

@@ -1,17 +1,17 @@
 """Scripts that loop, run in pools, or live under a batch system."""
 
 import logging
-import os
 import pickle
-import subprocess
 import sys
 import threading
 import time
 
 import dolfinx
+import launch
 import numpy as np
 import pytest
 from cases import CASES, line
+from endurance import spare_communicators
 from mpi4py import MPI
 
 import ldf_fem as ldf
@@ -26,25 +26,9 @@ WAVE = "rho_bar + 0.2*sin(pi*x)"
 
 
 def script(text, **environment):
-    run = subprocess.run(
-        [sys.executable, "-c", text],
-        capture_output=True,
-        text=True,
-        timeout=120,
-        env=os.environ | environment,
-    )
+    run = launch.script(text, env=environment)
     assert run.returncode == 0, run.stderr
     return run.stdout
-
-
-def spare_communicators():
-    taken = []
-    try:
-        while len(taken) < 20_000:
-            taken.append(MPI.COMM_SELF.Dup())
-    except MPI.Exception:
-        pass
-    return len([comm.Free() for comm in taken])
 
 
 @pytest.mark.parallel

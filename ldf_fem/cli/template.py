@@ -24,7 +24,11 @@ bounds = [[0, 1], [0, 1]]   # one [low, high] pair per axis
 #   disk      radius, center                      outer
 #   annulus   inner_radius, outer_radius, center  inner, outer
 #   polygon   vertices, holes                     edge1, edge2, ..., hole1, ...
-# file = "device.msh"       # in place of a shape: a gmsh .msh or .geo, relative to this file
+# file = "device.msh"       # in place of a shape: .msh, .geo, .xdmf, .step, .brep or .stl
+# seams = "join"            # or "wall": where the file's pieces touch but share no nodes
+
+# [boundaries]              # names for the parts of the boundary where formulas hold
+# source = "x < 1e-9"
 
 [reservoirs]                # boundary = a number, or a formula in x, y and z; the rest is wall
 left = 0.15                 # `all` means the whole boundary
@@ -33,7 +37,8 @@ right = 0.85
 [target]                    # one of:
 profile = "rho_bar + 0.3*sin(pi*x)*cos(pi*y)"   # rho_bar is the steady state
 # modes = [-0.1, 0.05]      # rho_bar plus these amplitudes of the slowest normal modes
-# file = "profile.csv"      # a table with the columns x[, y[, z]], rho
+# file = "profile.csv"      # a table with the columns x[, y[, z]], rho; or a matrix, or .npy
+# sampling = "cells"        # for a file: each value fills its cell; or "points"
 
 # [observable]              # in place of [target]: the likeliest profile for which
 # weight = "1"              # the integral of weight*rho

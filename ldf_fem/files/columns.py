@@ -66,14 +66,10 @@ def bare_rows(text: str, is_wanted: Callable[[int, int], bool]) -> np.ndarray | 
     width = len(_trimmed(_cells(start.text, separator)))
     is_named = "x" in _header(lines[: lines.index(start)], separator, width)[1]
     height = len(content) - len(titles) + max(text.count("\n") - _HEAD, 0)
-    if (
-        is_named
-        or not is_wanted(height, width)
-        or any(_is_value(w) for t in titles for w in _words(t.text))
-    ):
+    if is_named or not is_wanted(height, width) or (separator == "," and width == 2):
         return None
-    if separator == "," and width == 2:
-        return None
+    # A title with a number in it may be a damaged row, and is refused as one.
+    titles = [title for title in titles if not any(map(_is_value, _words(title.text)))]
     body = [line for line in _lines(text) if not line.is_comment][len(titles) :]
     return _numbers(_rows(body, separator), body, ["a value"] * width, separator)
 

@@ -13,7 +13,7 @@ from ldf_fem.quadrature.tiling import Tiling
 
 _LOWEST_DEGREE = 6
 # The estimated error of pure noise, in units of that noise, stays below this.
-_NOISE_GAIN = 16
+NOISE_GAIN = 16
 _BLIND_SAMPLES = {1: 20_000, 2: 100_000, 3: 100_000}
 # Rounding leaves a band about 1e-8 wide where a profile touches a bound; a void is wider than this.
 _THINNEST_VOID = 1e-6
@@ -131,7 +131,7 @@ def _sample_densely(tiling: Tiling, floors: np.ndarray | float, max_points: int)
     families = records.reshape(len(roots), -1)
     change = np.abs(families["integral"].sum(axis=1) - whole["integral"])
     doubts = change + families["error"].sum(axis=1) + whole["error"]
-    allowed = tiling.tolerance * tiling.masses / roots.volumes.sum() + _NOISE_GAIN * floors
+    allowed = tiling.tolerance * tiling.masses / roots.volumes.sum() + NOISE_GAIN * floors
     rough = (doubts > roots.volumes[:, None] * allowed).any(axis=1)
     rough |= families["lost"].any(axis=1)
     kept = rough.repeat(families.shape[1])
@@ -145,7 +145,7 @@ def _errors(tiling: Tiling, floors: np.ndarray | float) -> tuple[np.ndarray, np.
     rounding = 16 * EPSILON * records["mass"] + insets * volumes * records["spread"]
     errors = records["error"] + 2 * records["lost"][:, None] * records["peak"].max(axis=0)
     divisible = (insets < LARGEST_INSET) & ~records["void"].any(axis=1, keepdims=True)
-    return errors + rounding, divisible & (errors > 4 * rounding + _NOISE_GAIN * volumes * floors)
+    return errors + rounding, divisible & (errors > 4 * rounding + NOISE_GAIN * volumes * floors)
 
 
 def _infinite(tiling: Tiling) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ldf_fem.mesh.reference import barycentric, determinant, gauss_rule
 from ldf_fem.mesh.simplices import SimplexMesh
-from ldf_fem.quadrature.adaptive import Rule
+from ldf_fem.quadrature.adaptive import NOISE_GAIN, Rule
 from ldf_fem.quadrature.overlay import DataCells, Overlay, overlay
 from ldf_fem.quadrature.pieces import Integrand
 
@@ -28,11 +28,13 @@ def data_rule(
     integrand: Integrand,
     degree: int,
     tolerance: float,
+    floors: np.ndarray,
 ) -> Rule:
     """A rule for those of the cells that the data cover, as `adapted_rule` gives. Not collective.
 
     Args:
         degree: That of the basis against which the rule is to take moments.
+        floors: [component] the absolute rounding noise in the integrand's values.
     """
     pieces = overlay(mesh, cells, data)
     edges = pieces.corners[:, 1:] - pieces.corners[:, :1]
@@ -55,7 +57,8 @@ def data_rule(
     if not is_void.any():
         errors = np.array([kind.error() for kind in kinds])
         masses = sum(np.einsum("cpq,pq->c", np.abs(kind.values), kind.weights) for kind in kinds)
-        allowed = _LEEWAY * tolerance * masses + 1e-300
+        noise = NOISE_GAIN * floors * mesh.volumes[cells].sum()
+        allowed = _LEEWAY * tolerance * masses + noise + 1e-300
         while (errors.sum(axis=0) > allowed).any():
             spare = _MOST_POINTS - sum(kind.weights.size for kind in kinds)
             excess = (errors / allowed).max(axis=1) * [kind.may_rise(spare) for kind in kinds]

@@ -148,7 +148,8 @@ class LocalEquilibrium:
             if shape.data_cells is not None:
                 profile(*Nodes(mesh, 2).sites, Nodes(mesh, 2).x)  # refuses data that fall short
                 cells = np.flatnonzero(is_mine)
-                rules.append(data_rule(mesh, cells, shape.data_cells, integrand, degree, tolerance))
+                problem = mesh, cells, shape.data_cells, integrand
+                rules.append(data_rule(*problem, degree, tolerance, np.array(floors)))
                 is_mine[rules[0].cells] = False
             # With their neighbours, since a jump found there may just clip one of our own cells.
             nearby = np.isin(mesh.cells, mesh.cells[is_mine]).any(axis=1)

@@ -1,4 +1,4 @@
-"""Ordinary geometry files that are easily misread: each gives the right φ, or says what is wrong."""
+"""Ordinary geometry files that are easily misread: each gives the right φ, or a refusal."""
 
 import json
 
@@ -162,7 +162,8 @@ def test_scripts_that_merge_include_or_prescribe_cells(read, tmp_path):
     [
         (f"{OCC}Cone(1) = {{0, 0, 0, 0, 0, 1, 1, 0}};", np.pi / 3),
         (
-            f"{OCC}Disk(1) = {{0, 0, 0, 1}}; Extrude{{0, 0, 2}}{{Surface{{1}}; Layers{{3}}; Recombine;}}",
+            f"{OCC}Disk(1) = {{0, 0, 0, 1}};"
+            "Extrude{0, 0, 2}{Surface{1}; Layers{3}; Recombine;}",
             2 * np.pi,
         ),
         (f"{OCC}Box(1) = {{0, 0, 0, 1, 1, 1e-3}};", 1e-3),

@@ -165,7 +165,13 @@ def test_the_fingerprint_follows_the_problem_and_not_its_spelling(read, tmp_path
 
 def test_every_key_that_the_template_suggests_exists():
     uncommented = re.sub(r"^# (?=\w+ = |\[\w+\])", "", TEMPLATE, flags=re.MULTILINE)
-    assert set(read_tables(uncommented)) == {*TABLES, "observable", "solver", "discretization"}
+    assert set(read_tables(uncommented)) == {
+        *TABLES,
+        "boundaries",
+        "observable",
+        "solver",
+        "discretization",
+    }
 
 
 VALUES = st.recursive(
