@@ -14,6 +14,8 @@ __all__ = [
     "KMP",
     "SSEP",
     "Correlation",
+    "Cumulants",
+    "Current",
     "Discretization",
     "Domain",
     "InputError",
@@ -24,10 +26,12 @@ __all__ = [
     "Result",
     "Scan",
     "SolverError",
+    "Start",
     "System",
     "annulus",
     "box",
     "correlation",
+    "cumulants",
     "disk",
     "exact",
     "from_file",
@@ -47,7 +51,7 @@ __all__ = [
 if os.path.basename(sys.argv[0] if sys.argv else "") != "ldf-fem":  # noqa: PTH119
     import ldf_fem.stack  # noqa: F401
     from ldf_fem import exact
-    from ldf_fem.api import correlation, gaussian, local_equilibrium, modes, scan, solve
+    from ldf_fem.api import correlation, cumulants, gaussian, local_equilibrium, modes, scan, solve
     from ldf_fem.domain.domain import Domain
     from ldf_fem.domain.gathering import from_mesh
     from ldf_fem.domain.mesh_files import from_file
@@ -56,8 +60,8 @@ if os.path.basename(sys.argv[0] if sys.argv else "") != "ldf-fem":  # noqa: PTH1
     from ldf_fem.physics.models import FREE, KMP, SSEP, Model
     from ldf_fem.physics.system import System
     from ldf_fem.result import Result, load
-    from ldf_fem.results.solution import Scan
+    from ldf_fem.results.solution import Cumulants, Scan
     from ldf_fem.statement.settings import Discretization
-    from ldf_fem.statement.targets import ModeSum, Observable
+    from ldf_fem.statement.targets import Current, ModeSum, Observable, Start
     from ldf_fem.theory.correlation import Correlation
     from ldf_fem.theory.modes import Modes

@@ -1,5 +1,6 @@
 """The questions that users put to a System. Every function is collective on its domain's ranks."""
 
+import dataclasses
 import os
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -20,12 +21,15 @@ from ldf_fem.physics.profiles import ProfileLike
 from ldf_fem.physics.system import System, checked_system
 from ldf_fem.progress import warn
 from ldf_fem.questions import approximations
-from ldf_fem.questions.posing import as_case, fingerprint, pose, pose_trajectory
+from ldf_fem.questions.answering import answer
+from ldf_fem.questions.cumulants import MOST_ORDER, cumulants_of
+from ldf_fem.questions.posing import as_case, fingerprint, pose, pose_freely, pose_trajectory
+from ldf_fem.questions.quantity import QuantityQuestion
 from ldf_fem.questions.scan import scan_line
 from ldf_fem.result import Result
-from ldf_fem.results.solution import Scan
+from ldf_fem.results.solution import Cumulants, Scan
 from ldf_fem.statement.settings import DEFAULT_TOLERANCE, MAX_UNKNOWNS, Discretization, Settings
-from ldf_fem.statement.targets import ModeSum, TargetLike, TrajectoryLike
+from ldf_fem.statement.targets import Current, ModeSum, Observable, Start, TargetLike, TrajectoryLike
 from ldf_fem.theory.correlation import Correlation
 from ldf_fem.theory.modes import MODES_AIM, Modes, resolve_modes
 
@@ -36,6 +40,7 @@ def solve(
     system: System,
     target: TargetLike | np.ndarray,
     *,
+    start: Start | None = None,
     tolerance: float | None = None,
     discretization: Discretization | None = None,
     modes: int | Sequence[ProfileLike] | None = None,
@@ -54,8 +59,11 @@ def solve(
     Args:
         system: The model, domain and reservoirs.
         target: A profile (a number, a formula, a Function, a UFL expression or a callable on
-            `x`; or an array [z, y, x] over the bounding box), a `ModeSum` or an `Observable`.
-        tolerance: The relative error allowed in φ; 1e-4 unless only `discretization` is given.
+            `x`; or an array [z, y, x] over the bounding box), a `ModeSum`, an `Observable` or a
+            `Current`.
+        start: Where and when the history begins; by default, in the steady state at t = −∞.
+        tolerance: The relative error allowed in φ, or in the generating function of a bias;
+            1e-4 unless only `discretization` is given.
         discretization: Without a tolerance, solve once on exactly this; with one, start here.
         modes: Restrict the history to this many normal modes, or to these functions.
         trajectory: Reach the target by continuation: through a list of profiles, or along a
@@ -80,8 +88,8 @@ def solve(
     settings = Settings(
         tolerance, discretization, search, max_unknowns, max_memory, time_ranks, max_seconds
     )
-    with _working_on(system, petsc_options):
-        question = pose(system, _sampled(system, target, sampling), modes)
+    with _working_on(system, petsc_options, start):
+        question = pose(system, *_sampled(system, target, modes, start, sampling))
         path, stops = pose_trajectory(system, question, trajectory)
         case = as_case(system, question, settings, modes)
         guesses, record = [], None
@@ -89,11 +97,10 @@ def solve(
             digest = fingerprint(system, case, [question, *stops])
             store = Checkpoints(checkpoint, digest, system.comm)
             guesses, record = store.latest(), store.record
-        meshes = [mesh for stop in (question, *stops) for mesh in stop.meshes()]
-        solver = Solver(Hierarchy(system, settings, meshes), record, started)
+        solver = Solver(Hierarchy(system, settings, question, *stops), record, started)
         if guesses:
             solver.resume(guesses)
-        solution = solver.solve(question, path)
+        solution = answer(solver, question, path).solution()
     if not solution.summary.converged:
         warn(system.comm, f"not converged: {solution.summary.reason}")
     return Result(solution.timed(system.comm.bcast(time.perf_counter() - started)), case)
@@ -104,6 +111,7 @@ def scan(
     target: TargetLike | np.ndarray,
     steps: int,
     *,
+    start: Start | None = None,
     tolerance: float | None = None,
     discretization: Discretization | None = None,
     modes: int | Sequence[ProfileLike] | None = None,
@@ -123,12 +131,47 @@ def scan(
     settings = Settings(
         tolerance, discretization, search, max_unknowns, max_memory, time_ranks, max_seconds
     )
-    with _working_on(system, petsc_options):
-        question = pose(system, _sampled(system, target, sampling), modes)
+    with _working_on(system, petsc_options, start):
+        question = pose(system, *_sampled(system, target, modes, start, sampling))
         table = scan_line(system, question, steps, settings)
     if not table.converged:
         warn(system.comm, f"not converged: {table.reason}")
     return table
+
+
+def cumulants(
+    system: System,
+    quantity: Observable | Current,
+    order: int = 4,
+    *,
+    start: Start | None = None,
+    tolerance: float | None = None,
+    discretization: Discretization | None = None,
+    max_unknowns: int = MAX_UNKNOWNS,
+    max_memory: float | None = None,
+    max_seconds: float | None = None,
+    time_ranks: int | None = None,
+    sampling: str | None = None,
+    petsc_options: PetscOptions = None,
+) -> Cumulants:
+    """The first cumulants of an observable or a current, each to a relative tolerance.
+
+    Its value or bias is ignored; but biases for several contacts weight the sum of their currents.
+    The options are those of `solve`.
+    """
+    whole_number("order", order or 0, most=MOST_ORDER)
+    if not isinstance(quantity, Observable | Current):
+        raise InputError("cumulants are those of an observable or a current, not of a profile")
+    settings = Settings(
+        tolerance, discretization, False, max_unknowns, max_memory, time_ranks, max_seconds
+    )
+    with _working_on(system, petsc_options, start):
+        question = pose_freely(system, *_sampled(system, quantity, None, start, sampling))
+        assert isinstance(question, QuantityQuestion)
+        found = cumulants_of(system, question, order, settings)
+    if not found.converged:
+        warn(system.comm, f"not converged: {found.reason}")
+    return found
 
 
 def modes(
@@ -163,6 +206,8 @@ def local_equilibrium(
 
 def gaussian(system: System, target: TargetLike, *, tolerance: float = 1e-4) -> float:
     """φ by the linearised dynamics: ½ δρ·C⁻¹δρ, with C the whole two-point correlation."""
+    if isinstance(target, Current) or getattr(target, "bias", None) is not None:
+        raise InputError("for a current or a bias, `cumulants` gives the mean and the variance")
     with _working_on(system, None):
         return approximations.gaussian(system, pose(system, target), Settings(tolerance=tolerance))
 
@@ -176,24 +221,32 @@ def correlation(system: System, *, mesh_size: float | None = None) -> Correlatio
         return Correlation(system, mesh_size)
 
 
-def _sampled(system: System, target: Any, sampling: str | None) -> TargetLike:
-    """An array as the profile that it stands for."""
+def _sampled(
+    system: System, target: Any, modes: Any, start: Start | None, sampling: str | None
+) -> tuple[TargetLike, Any, Start | None]:
+    """The arguments of `pose`, with each array as the profile that it stands for."""
     checked_sampling(sampling)
-    if isinstance(target, np.ndarray) and target.ndim:
+    given = {"the target": target, "the start": getattr(start, "profile", None)}
+    arrays = {name: a for name, a in given.items() if isinstance(a, np.ndarray) and a.ndim}
+    if sampling and not arrays:
+        raise InputError("sampling says how to read an array, but the target is none")
+    for name, array in arrays.items():
         box = system.domain.bounding_box()
         with shared_failure(system.comm):
-            return array_table("the target", target, sampling, box)
-    if sampling:
-        raise InputError("sampling says how to read an array, but the target is none")
-    return target
+            given[name] = array_table(name, array, sampling, box)
+    if start and "the start" in arrays:
+        start = dataclasses.replace(start, profile=given["the start"])
+    return given["the target"], modes, start
 
 
 @contextmanager
-def _working_on(system: System, petsc_options: PetscOptions) -> Iterator[None]:
+def _working_on(system: System, petsc_options: PetscOptions, start: Start | None = None) -> Iterator[None]:
     if not isinstance(petsc_options, Mapping | None):
         raise InputError(f"petsc_options must be a dict, not {petsc_options!r}")
     comm = checked_system(system).comm
     with one_at_a_time():
+        if getattr(start, "profile", None) is None:
+            system.require_motion()
         system.use_options(petsc_options or {})
         with one_blas_thread(), petsc_settings(petsc_options or {}), calling_back():
             yield

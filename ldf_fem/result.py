@@ -21,7 +21,8 @@ from ldf_fem.results.solution import Solution, Summary
 class Result(Summary):
     """φ and the optimal history. The numbers are attributes, named as the JSON keys are.
 
-    Times run from −∞ to 0. Every method is collective, and its Functions are distributed over
+    Times run from −∞, or from a start, to 0. A current over long times has one steady profile.
+    Every method is collective, and its Functions are distributed over
     the domain's communicator, on the mesh that the solve ended with; or else `on` your own
     DOLFINx mesh, function space, or `Domain` that is a mesh.
 
@@ -40,6 +41,8 @@ class Result(Summary):
     def __repr__(self) -> str:
         error = "" if self.error_estimate is None else f" ± {self.error_estimate:.1e}"
         verdict = "converged" if self.converged else f"not converged: {self.reason}"
+        if self.solution.is_biased:
+            return f"<Result generating function = {self.generating_function:.10g}{error}, {verdict}>"
         return f"<Result φ = {self.phi:.10g}{error}, {verdict}>"
 
     @property
@@ -47,15 +50,15 @@ class Result(Summary):
         """The times at which the history was computed, ascending to 0."""
         return self._history.times
 
-    def density(self, t: float, *, on: Carrier | None = None) -> dolfinx.fem.Function:
+    def density(self, t: float = 0.0, *, on: Carrier | None = None) -> dolfinx.fem.Function:
         """ρ at time t; at t = −∞, the steady state."""
         return self._function(self._history.density(t), "rho", on)
 
-    def momentum(self, t: float, *, on: Carrier | None = None) -> dolfinx.fem.Function:
+    def momentum(self, t: float = 0.0, *, on: Carrier | None = None) -> dolfinx.fem.Function:
         """ρ̂ at time t; at t = 0 it is δφ/δρ_f."""
         return self._function(self._history.momentum(t), "rho_hat", on)
 
-    def current(self, t: float, *, on: Carrier | None = None) -> dolfinx.fem.Function:
+    def current(self, t: float = 0.0, *, on: Carrier | None = None) -> dolfinx.fem.Function:
         """J at time t, as a vector that may jump between cells."""
         values, nodes = self._history.current(t), self._history.nodes
         if on is None:
@@ -79,10 +82,13 @@ class Result(Summary):
         return space.broken_function(field.values, "rho")
 
     def branch(self, index: int) -> "Result":
-        """The result for `minima[index]`; its other numbers stay those of the lowest."""
+        """The result for `minima[index]`; its error and verdict stay those of the lowest."""
         history = self.solution.histories[index]
-        summary = dataclasses.replace(self.solution.summary, phi=history.phi, minima=[history.phi])
-        return Result(Solution(summary, [history]), self.case)
+        own: dict[str, Any] = {"phi": history.phi, "minima": [history.phi], **history.figures}
+        if history.figures:
+            own["generating_function"] = own["slope"] * own["observable_value"] - history.phi
+        summary = dataclasses.replace(self.solution.summary, **own)
+        return Result(Solution(summary, [history], self.solution.is_biased), self.case)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Store the result for `load`, in a new or empty folder or in place of an earlier one."""

@@ -23,7 +23,8 @@ class Evolution:
 
     @staticmethod
     def is_affordable(state: SteadyState, grid: TimeGrid) -> bool:
-        return state.nodes.count * grid.slices < _MOST_UNKNOWNS[state.nodes.mesh.dimension]
+        most = 0 if grid.start else _MOST_UNKNOWNS[state.nodes.mesh.dimension]
+        return state.nodes.count * grid.slices < most
 
     def __init__(self, state: SteadyState, grid: TimeGrid, mass: np.ndarray) -> None:
         """`mass` has the mass matrix's entries, in the order of the slice assembler's pattern."""
@@ -32,7 +33,7 @@ class Evolution:
         self._size, self._mine = sizes[-1], slice(*sizes[space.rank : space.rank + 2])
         self._pattern = np.hstack(space.allgather(np.array(state.slice_assembler.pattern)))
         self._mass = self._diagonal(np.hstack(space.allgather(mass))[None])
-        self._in_time = sparse.kron(sparse.csr_array(grid.rates[:, 1:]), self._mass, "csr")
+        self._in_time = sparse.kron(sparse.csr_array(grid.rates_by_slices), self._mass, "csr")
 
     def update(self, in_space: np.ndarray) -> None:
         """Take the entries of L_ψρ."""

@@ -11,10 +11,12 @@ f = f′ = 0 at ρ̄. Every model has the symmetry H(ρ, p) = H(ρ, f″∇ρ �
 
 J̄ being the steady current. The first term integrates to ∫ f(ρ_f) along any history. The second
 is minimised; its momentum ψ stays smooth even when the target jumps or misses the reservoirs.
+
+After a given start it is ρ̂ itself that stays smooth, so `forward` slices keep L as it is: ψ = ρ̂.
 """
 
 import ufl
-from ufl import derivative, dot, grad
+from ufl import derivative, grad
 from ufl.core.expr import Expr
 
 from ldf_fem.physics.symbols import Symbols
@@ -22,26 +24,28 @@ from ldf_fem.physics.symbols import Symbols
 
 def hamiltonian(model: Symbols, rho: Expr, p: Expr) -> Expr:
     """The paper's Hamiltonian density, for p = ∇ρ̂."""
-    return dot(model.mean_current(rho), p) + model.sigma(rho) * dot(p, p) / 2
+    return model.dot(model.drift(rho), p) + model.sigma(rho) * model.dot(p, p) / 2
 
 
-FIELDS = ("deviation", "rate", "psi", "anchor", "relaxed", "d_rho", "d_rate", "d_psi")
+FIELDS = ("deviation", "rate", "psi", "forward", "anchor", "relaxed", "d_rho", "d_rate", "d_psi")
 
 
 def slice_forms(model: Symbols, rho_bar: Expr, *fields: Expr) -> dict[str, ufl.Form]:
     """L less the total derivative, and its first and second variations."""
-    deviation, rate, psi, anchor, relaxed, d_rho, d_rate, d_psi = fields
+    deviation, rate, psi, forward, anchor, relaxed, d_rho, d_rate, d_psi = fields
     rho = rho_bar + deviation
     sigma_bar = abs(model.sigma(rho_bar)) + 1e-150
-    p_bar = -2 * model.mean_current(rho_bar) / sigma_bar
+    p_bar = -2 * model.drift(rho_bar) / sigma_bar
+    p = forward * grad(psi) + (1 - forward) * (p_bar - grad(psi))
 
     # In a void σ vanishes and ψ has no maximum. A floor under σ restores it. It acts only on
     # ψ's distance from an anchor, the last estimate, so its price dies away as that is renewed.
-    floor = model.floor * ufl.max_value(sigma_bar, model.sigma(rho_bar + relaxed))
+    usual = ufl.conditional(ufl.gt(model.least, 0), model.least, sigma_bar)
+    floor = model.floor * ufl.max_value(usual, model.sigma(rho_bar + relaxed))
     padding = _padding(model.sigma(rho), floor)
-    price = padding * dot(grad(psi - anchor), grad(psi - anchor)) / 2 * model.dx
+    price = padding * model.dot(grad(psi - anchor), grad(psi - anchor)) / 2 * model.dx
 
-    L = (psi * rate - hamiltonian(model, rho, p_bar - grad(psi))) * model.dx - price
+    L = (psi * rate - hamiltonian(model, rho, p)) * model.dx - price
 
     u, v = ufl.TrialFunction(model.V), ufl.TestFunction(model.V)
     L_psi, L_rho = derivative(L, psi, v), derivative(L, deviation, v)

@@ -42,11 +42,17 @@ class Preconditioner:
         )
         self.doubts = np.zeros(action.shape[0])
         self._evolution: Evolution | None = None
-        roots = np.sqrt(action.grid.weights)
+        grid, roots = action.grid, np.sqrt(action.grid.weights)
+        # Twins are one unknown, and a tied slice none. So P⁻¹ is singular, and keeps them so.
+        free = np.eye(grid.slices)
+        free[:, grid.twins[:1]] += free[:, grid.twins[1:]]
+        free = np.delete(free, grid.twins[1:] + [0] * grid.is_tied, axis=1)
+        free /= np.sqrt(grid.weights @ free)
         # Singular values rather than eigenvalues of the square, which would lose the slow ones.
-        _, mu, modes = np.linalg.svd(roots[:, None] * action.grid.rates[:, 1:] / roots)
+        _, mu, modes = np.linalg.svd(roots[:, None] * grid.rates_by_slices @ free)
         mu, modes = action.layout.world.bcast((mu, modes))  # the signs must agree
-        self._U = modes.T / roots[:, None]
+        spare = (0, grid.slices - len(mu))
+        self._U, mu = np.pad(free @ modes.T, [(0, 0), spare]), np.pad(mu, spare, "edge")
         rate = self._state.slowest_rate
         self.shifts = rate * spacing ** np.round(
             np.log(np.maximum(mu / rate, 0.5)) / np.log(spacing)

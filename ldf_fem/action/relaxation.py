@@ -1,30 +1,31 @@
-"""Plain diffusion from a final profile, run backwards: what a history is like in its last moments.
+"""Plain diffusion from a history's ends: what it is like near them, and a fair guess between.
 
 Stepping through time would leave all ranks but one idle, and need factorisations of its own. Both
 ways here make do with the preconditioner's resolvents. Everything is collective.
 """
 
 import numpy as np
-from scipy.linalg import solve_sylvester
+from scipy.linalg import lu_factor, lu_solve, solve_sylvester
 
 from ldf_fem.action.action import Action
+from ldf_fem.mesh.time_grid import TimeGrid
 from ldf_fem.parallel import share, total
 
 _DEPTH = 3  # vectors for each shift
 
 
-def relaxation(action: Action, final: np.ndarray) -> np.ndarray:
-    """[slice, unknown] the time grid's own solution, in a rational Krylov space of the profile."""
-    state, time, dot = action.state, action.layout.time, action.state.assembler.dot
+def relaxation(action: Action, ends: np.ndarray) -> np.ndarray:
+    """[slice, unknown] the time grid's own solution, in a rational Krylov space of the ends."""
+    state, time, dot, grid = action.state, action.layout.time, action.state.assembler.dot, action.grid
     shifts = np.unique(action.preconditioner.shifts)[::-1]
     shifts = shifts[:: 2 if len(shifts) > 1 and shifts[0] < 3 * shifts[1] else 1]
-    vectors = [final] * (time.rank == 0)
+    blocks = [ends if time.rank == 0 else ends[:0]]
     for shift in shifts[share(len(shifts), time)]:
         for depth in range(_DEPTH):
-            load = shift * state.mass.times(vectors[-1] if depth else final)
-            vectors.append(state.resolvent(shift, drifts=False).solve(load))
-    basis = np.reshape(vectors, (len(vectors), len(final)))
-    diffusion = state.stiffness if state.model.has_field else state.relaxation
+            load = shift * state.mass.times(blocks[-1] if depth else ends)
+            blocks.append(state.resolvent(shift, drifts=False).solve(load))
+    basis = np.vstack(blocks)
+    diffusion = state.stiffness if state.model.has_field or grid.start else state.relaxation
     basis, loads, fluxes = (
         np.vstack(time.allgather(rows)) if time.size > 1 else rows
         for rows in (basis, state.mass.times(basis), diffusion.times(basis))
@@ -36,18 +37,22 @@ def relaxation(action: Action, final: np.ndarray) -> np.ndarray:
     if not kept.any():
         return np.zeros(action.shape)
     orthonormal = axes[:, kept] / np.sqrt(sizes[kept]) / norms[:, None]
-    decay, start = orthonormal.T @ dot(fluxes, basis.T) @ orthonormal, gram[0] @ orthonormal
-    rates = action.grid.rates
-    amplitudes = solve_sylvester(-rates[:, 1:], decay, np.outer(rates[:, 0], start))
+    decay, given = orthonormal.T @ dot(fluxes, basis.T) @ orthonormal, gram[: len(ends)] @ orthonormal
+    if grid.start:
+        rates, modes = np.linalg.eigh(decay)
+        responses = np.array([_response(grid, max(rate, 1e-9 * state.slowest_rate)) for rate in rates])
+        amplitudes = np.einsum("mke,em->km", responses, given @ modes) @ modes.T
+    else:
+        amplitudes = solve_sylvester(-grid.rates_by_slices, decay, grid.rates_by_ends @ given)
     # From one rank, since so ill-conditioned a basis would magnify a difference in the last bit.
     return action.layout.world.bcast(amplitudes @ orthonormal.T)[action.mine] @ basis
 
 
 class LinearRelaxation:
-    """Rougher, but linear in the profile: the response is fitted against the decay rate."""
+    """Rougher, but linear in the ends that are `free`: the response is fitted against the rate."""
 
-    def __init__(self, action: Action) -> None:
-        self._action, self._state, mine = action, action.state, action.mine
+    def __init__(self, action: Action, free: list[int]) -> None:
+        self._action, self._state, mine, grid = action, action.state, action.mine, action.grid
         shifts, firsts = np.unique(action.preconditioner.shifts, return_index=True)
         self._rows = [
             (row - mine.start, shift, self._state.resolvent(shift, drifts=False))
@@ -55,20 +60,42 @@ class LinearRelaxation:
             if mine.start <= row < mine.stop
         ]
         decay = np.geomspace(self._state.slowest_rate / 2, 100 * shifts[-1], 4 * len(shifts) + 16)
-        rates, identity = action.grid.rates, np.eye(action.grid.slices)
-        responses = [np.linalg.solve(rate * identity - rates[:, 1:], rates[:, 0]) for rate in decay]
+        responses = np.array([_response(grid, rate) for rate in decay])
         resolvents = shifts / (shifts + decay[:, None])
-        self._fit = np.zeros_like(identity)
-        self._fit[:, firsts] = np.linalg.lstsq(resolvents, np.array(responses), rcond=1e-7)[0].T
+        self._fits = {end: np.zeros((grid.slices, grid.slices)) for end in free}
+        for end, fit in self._fits.items():
+            fit[:, firsts] = np.linalg.lstsq(resolvents, responses[..., end], rcond=1e-7)[0].T
 
-    def __call__(self, final: np.ndarray) -> np.ndarray:
-        load, rows = self._state.mass.times(final), np.zeros(self._action.shape)
-        for row, shift, resolvent in self._rows:
-            rows[row] = shift * resolvent.solve(load)
-        return self._action.layout.mix(self._fit, rows)
+    def __call__(self, ends: np.ndarray) -> np.ndarray:
+        slices = np.zeros(self._action.shape)
+        for end, fit in self._fits.items():
+            load, rows = self._state.mass.times(ends[end]), np.zeros(self._action.shape)
+            for row, shift, resolvent in self._rows:
+                rows[row] = shift * resolvent.solve(load)
+            slices += self._action.layout.mix(fit, rows)
+        return slices
 
     def transposed(self, slices: np.ndarray) -> np.ndarray:
-        rows, final = self._action.layout.mix(self._fit.T, slices), np.zeros(slices.shape[1])
-        for row, shift, resolvent in self._rows:
-            final += shift * resolvent.transpose_solve(rows[row])
-        return self._state.mass.times(total(self._action.layout.time, final))
+        ends = np.zeros((len(self._action.grid.end_rows), slices.shape[1]))
+        for end, fit in self._fits.items():
+            rows = self._action.layout.mix(fit.T, slices)
+            for row, shift, resolvent in self._rows:
+                ends[end] += shift * resolvent.transpose_solve(rows[row])
+        return self._state.mass.times(total(self._action.layout.time, ends))
+
+
+def _response(grid: TimeGrid, rate: float) -> np.ndarray:
+    """[slice, end] the likeliest history of one mode near equilibrium, for a unit at each end."""
+    signs, identity = np.where(grid.is_forward, -1, 1)[:, None], np.eye(grid.slices)
+    dynamics = lu_factor(rate * identity - signs * grid.rates_by_slices)
+    fading = lu_solve(dynamics, signs * grid.rates_by_ends)
+    if not (joined := grid.twins or [0] * grid.is_tied):
+        return fading
+    pulls = lu_solve(dynamics, identity[:, joined], trans=1)
+    bends = lu_solve(dynamics, 2 * rate * pulls / grid.weights[:, None])
+    if grid.is_tied:
+        return fading + bends * ([1, 0] - fading[0]) / bends[0]
+    # A force on each twin makes them meet; together the two balance the slope of F there.
+    late, early = np.diag(bends[joined])
+    misses = [fading[joined[0]], fading[joined[1]] - fading[joined[0]]]
+    return fading + bends @ np.linalg.solve([[1 - late, 1], [late, -early]], misses)

@@ -11,8 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
+from ldf_fem.action.drive import Lift
 from ldf_fem.mesh.adaptivity import CellIntegrals
-from ldf_fem.mesh.time_grid import TimeGrid
+from ldf_fem.mesh.time_grid import Cycle, TimeGrid
 from ldf_fem.parallel import share
 from ldf_fem.physics.steady_state import SteadyState
 
@@ -30,7 +31,8 @@ class Roughness:
         steady: [cell, node] ρ̄.
     """
 
-    def __init__(self, state: SteadyState, grid: TimeGrid) -> None:
+    def __init__(self, state: SteadyState, grid: TimeGrid, lift: Lift | None) -> None:
+        self._lift = lift
         self._state, self._grid, self._by_cell = state, grid, state.assembler.by_cell
         self.steady = state.nodal[state.nodes.of_cell[state.space.cells]]
         self.intervals = share(grid.intervals, state.layout.time)
@@ -39,14 +41,22 @@ class Roughness:
     def cells(self) -> CellIntegrals:
         return CellIntegrals(self._state.space, TOP_DEGREES[self._state.nodes.mesh.dimension])
 
-    def in_cells(self, slices: np.ndarray, rates: np.ndarray, psi: np.ndarray) -> np.ndarray:
+    def in_cells(
+        self, slices: np.ndarray, rates: np.ndarray, psi: np.ndarray, bias: float
+    ) -> np.ndarray:
         """[cell] what lower degrees in space would miss."""
-        rho, top = self._by_cell(slices), self.cells.top
-        errors = self._variation(rho, top(rho), top(self._by_cell(rates)), top(self._by_cell(psi)))
+        rho, psi, top = self._by_cell(slices), self._by_cell(psi), self.cells.top
+        if self._lift:
+            psi += bias * self._lift.block.T[:, self._state.space.V.dofmap.list]
+        # Only on the way back to ρ̄ is its own error the reference from which all is measured.
+        rough = top(rho if self._grid.is_endless else rho + self.steady)
+        errors = self._variation(rho, rough, top(self._by_cell(rates)), top(psi))
         return self._grid.weights[share(self._grid.slices, self._state.layout.time)] @ errors
 
     def in_intervals(self, slices: np.ndarray, rates: np.ndarray, psi: np.ndarray) -> np.ndarray:
         """[interval] what a lower degree in time would miss."""
+        if isinstance(self._grid, Cycle):
+            return np.zeros(0)
         top = self._grid.degree - 1
         wanted = [(0, slices), (top, slices), (max(top - 1, 0), rates), (top, psi)]
         errors = self._variation(*(self.component(degree, rows) for degree, rows in wanted))

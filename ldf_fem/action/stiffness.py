@@ -25,10 +25,11 @@ class Stiffness:
 
     Args:
         weights: The slices' weights in the action, and so in the norm of a solve's error.
+        least: If not 0, about the least σ; ρ̄'s may vanish, and its D takes that place.
     """
 
-    def __init__(self, state: SteadyState, weights: np.ndarray) -> None:
-        self._state, self._weights = state, weights[:, None]
+    def __init__(self, state: SteadyState, weights: np.ndarray, least: float) -> None:
+        self._state, self._weights, self._least = state, weights[:, None], least
         self._shape = len(weights), state.assembler.size
         dimension, nodes = state.nodes.mesh.dimension, state.nodes.count
         self.is_shared = self.may_be_shared = nodes >= SHARED_FROM[dimension]
@@ -42,7 +43,8 @@ class Stiffness:
         if self.is_shared:
             model, steady = self._state.model, self._state.assembler.restrict(self._state.nodal)
             at_rest, sigma = (model.mobility(np.clip(r, *model.inner_range)) for r in (steady, rho))
-            self._scaling = np.sqrt(at_rest / np.fmax(sigma, 0.1 * at_rest))
+            weight = model.diffusivity(np.clip(steady, *model.inner_range)) if self._least else at_rest
+            self._scaling = np.sqrt(weight / np.fmax(sigma, self._least or 0.1 * at_rest))
         else:
             self._assemble()
 
@@ -80,7 +82,8 @@ class Stiffness:
         self._own.matrix.setValuesCOO(self._entries().ravel())
 
     def _precondition(self, loads: np.ndarray) -> np.ndarray:
-        return self._scaling * self._state.noise.precondition(self._scaling * loads)
+        shared = self._state.stiffness if self._least else self._state.noise
+        return self._scaling * shared.precondition(self._scaling * loads)
 
     def _iterate(self, loads: np.ndarray, relative: float, energy: float) -> np.ndarray | None:
         def flat(function: OnRows) -> Shell:

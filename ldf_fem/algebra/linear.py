@@ -137,6 +137,11 @@ class Operator:
         matrix.axpy(factor, other.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         return Operator(matrix, self.method, symmetric=self.symmetric and other.symmetric)
 
+    def scaled(self, factor: float) -> "Operator":
+        matrix = self.matrix.copy()
+        matrix.scale(factor)
+        return Operator(matrix, self.method, symmetric=self.symmetric)
+
     def _apply(self, action: Callable[[PETSc.Vec, PETSc.Vec], None], x: np.ndarray) -> np.ndarray:
         given, result = np.array(x, order="C"), np.empty(x.shape)
         for row, product in zip(np.atleast_2d(given), np.atleast_2d(result), strict=True):

@@ -22,6 +22,9 @@ class SliceAssembler:
     Args:
         rule: The reference points and weights.
         steady: [node] ρ̄.
+
+    Attributes:
+        volumes, steady: [cell, point] the weights of the rule, and ρ̄.
     """
 
     def __init__(
@@ -42,6 +45,7 @@ class SliceAssembler:
             "kqn,cn->cqk", self._tables, steady[space.nodes.of_cell[space.cells]], optimize=True
         )
         self._places = np.ascontiguousarray(np.dstack([volumes, inverses, at_rest]))
+        self.volumes, self.steady = volumes, at_rest[..., 0]
         self._known_products: dict[tuple[tuple[int, ...], ...], np.ndarray] = {}
         self._to_dofs = _summation(self._dofs.ravel(), len(space.node_of_dof))
 
@@ -49,11 +53,18 @@ class SliceAssembler:
         """[cell, slice] a functional's integrals."""
         return self._by_cell(kernel, numbers, fields)[:, 0]
 
-    def vectors(self, kernel: Kernel, numbers: np.ndarray, fields: Fields) -> np.ndarray:
-        """[slice, unknown] a linear form's entries. Collective in space."""
-        return self._assembler.collect(
-            _summed(self._to_dofs, self._by_cell(kernel, numbers, fields))
-        )
+    def sums(self, kernel: Kernel, numbers: np.ndarray, fields: Fields) -> np.ndarray:
+        """[dof, slice] this rank's part of a linear form's entries, for `Assembler.collect`."""
+        return _summed(self._to_dofs, self._by_cell(kernel, numbers, fields))
+
+    def at_points(self, values: np.ndarray) -> np.ndarray:
+        """[cell, point] a function that is given by [dof]."""
+        return values[self._dofs] @ self._tables[0].T
+
+    def moments(self, values: np.ndarray) -> np.ndarray:
+        """[unknown] the integrals of [cell, point] against the basis. Collective in space."""
+        by_cell = (self.volumes * values) @ self._tables[0]
+        return self._assembler.collect(_summed(self._to_dofs, by_cell[..., None]))[0]
 
     def entries(self, kernel: Kernel, numbers: np.ndarray, fields: Fields) -> np.ndarray:
         """[slice, entry] this rank's part of a bilinear form's matrices, as in `pattern`."""

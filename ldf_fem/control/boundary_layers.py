@@ -8,20 +8,37 @@ neighbouring reservoir's makes a layer too, which thins as √|t|.
 
 import numpy as np
 
+from ldf_fem.minimise.question import Frame
 from ldf_fem.physics.steady_state import SteadyState
 from ldf_fem.physics.system import System
 
 _THIN = 0.06  # a layer thinner than this fraction of its cell gets cells of its own
 _THINNEST = 1e-10
+_VOID = 0.03  # of the densities' spread
 
 
-def first_inset(system: System, tolerance: float) -> float:
+def has_lasting_void(system: System, frame: Frame) -> bool:
+    """Whether a history from a given start stays near a bound, where f′ and so ψ are singular."""
+    densities = np.array([*system.span, *frame.densities])
+    gap = np.abs(densities[:, None] - system.model.range).min()
+    return bool(frame.densities) and gap <= _VOID * np.ptp(densities)
+
+
+def may_have_layers(system: System, frame: Frame) -> bool:
+    """ρ̂ has none, where that is the unknown; nor has ψ = 0, of a zero-range model."""
+    is_unsplit = frame.is_steady or has_lasting_void(system, frame)
+    return not (is_unsplit or (system.is_zero_range and frame.is_endless))
+
+
+def gaps(system: System) -> np.ndarray:
+    """How near the reservoirs come to each bound."""
+    return np.abs(np.subtract(system.span, system.model.range))
+
+
+def first_inset(system: System, frame: Frame, tolerance: float) -> float:
     """The inset to start with; 0 if the reservoirs keep further than that from the bounds."""
-    if system.is_zero_range:  # ψ = 0 has no layer
-        return 0.0
-    (lowest, highest), (low, high) = system.span, system.model.range
-    inset = max(0.03 * tolerance * (highest - lowest), least_inset(system))
-    return inset if min(lowest - low, high - highest) < inset else 0.0
+    inset = max(0.03 * tolerance * np.ptp(system.span), least_inset(system))
+    return inset if may_have_layers(system, frame) and gaps(system).min() < inset else 0.0
 
 
 def least_inset(system: System) -> float:

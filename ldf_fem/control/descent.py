@@ -41,6 +41,10 @@ class Stage:
         """The question on this plan, or on one with these changes."""
         return self.hierarchy.level(self.question, replace(self.plan, **changes))  # type: ignore[arg-type]
 
+    def asking(self, question: Question) -> "Stage":
+        """Another question on this plan, with no branches yet."""
+        return replace(self, question=question, branches=[])
+
 
 def descend(
     stage: Stage,

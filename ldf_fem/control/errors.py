@@ -20,7 +20,7 @@ _SUSPICION = 2  # how much more an estimate is raised than it has been shown to 
 
 @dataclass(frozen=True)
 class Errors:
-    """The absolute errors in one branch's φ, by source.
+    """The absolute errors in one branch's cost, by source.
 
     Attributes:
         distrust: The factor on them all, once a finer plan has contradicted an estimate.
@@ -42,7 +42,7 @@ class Errors:
 
     @property
     def relative(self) -> float:
-        return self.total / max(self.branch.phi, 1e-300)
+        return self.total / max(self.branch.size, 1e-300)
 
     @property
     def dominant(self) -> str:
@@ -51,7 +51,7 @@ class Errors:
 
     def understatement(self, later: "Errors") -> float:
         """The factor by which a later φ of the same branch shows this estimate to be too low."""
-        proven = abs(later.branch.phi - self.branch.phi) - later.total
+        proven = abs(later.branch.limit - self.branch.limit) - later.total
         is_comparable = not (self.branch.descent.failure or later.branch.descent.failure)
         return (
             _SUSPICION * proven / self.total if is_comparable and proven > self.total > 0 else 1.0
@@ -65,7 +65,7 @@ def estimate(stage: Stage, distrust: float, known: Sequence[Errors] = ()) -> lis
     # While some branch needs a finer plan, measuring the others' errors would be wasted.
     strays = [its for its in errors if its.branch.descent.failure]
     for name, source in SOURCES.items():
-        for its in strays or errors:
+        for its in (strays or errors) if source.applies(stage.plan) else ():
             if name == "optimiser" or name not in its.estimates:
                 can_tell = source.suits_any_history or not its.branch.descent.failure
                 found = source.estimate(stage, its.branch) if can_tell else 0.0
@@ -78,11 +78,7 @@ def estimate(stage: Stage, distrust: float, known: Sequence[Errors] = ()) -> lis
 
 def unmeasured(stage: Stage) -> list[Errors]:
     """All that can be said of the branches' errors with no estimate: φ is of their order."""
-    sizes = (abs(branch.phi) + branch.ending.free_energy for branch in stage.branches)
-    return [
-        Errors(branch, {_UNMEASURED: Estimate(np.array([size]))})
-        for branch, size in zip(stage.branches, sizes, strict=True)
-    ]
+    return [Errors(b, {_UNMEASURED: Estimate(np.array([b.magnitude]))}) for b in stage.branches]
 
 
 def refine(stage: Stage, errors: list[Errors], tolerance: float) -> Plan:
@@ -111,7 +107,7 @@ def _remedied(stage: Stage, errors: list[Errors], tolerance: float, strictness: 
 
 def _reachable(errors: Errors, plan: Plan, tolerance: float) -> float:
     """The error to aim for: going below what no plan reduces would only burn the budget."""
-    phi = errors.branch.phi
+    phi = errors.branch.size
     if errors.branch.descent.failure:
         roughness = errors.total - errors.sources["optimiser"]
         return max(_FIT_TO_GO_ON * phi, roughness / 4, 1e-300)

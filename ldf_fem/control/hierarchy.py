@@ -2,7 +2,6 @@
 
 import gc
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,14 +9,14 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ldf_fem.action.action import Action
-from ldf_fem.control.boundary_layers import first_inset, needed_layers
+from ldf_fem.control.boundary_layers import first_inset, has_lasting_void, may_have_layers, needed_layers
 from ldf_fem.control.budget import GIB, memory_available, memory_needed
 from ldf_fem.domain.domain import AS_GIVEN
 from ldf_fem.errors import InputError, SolverError
 from ldf_fem.mesh.adaptivity import prepared, singular_corners
 from ldf_fem.mesh.refinement import refine
 from ldf_fem.mesh.simplices import SimplexMesh, node_estimate
-from ldf_fem.mesh.time_grid import TimeGrid
+from ldf_fem.mesh.time_grid import Cycle, TimeGrid
 from ldf_fem.minimise.level import Level
 from ldf_fem.minimise.question import Question
 from ldf_fem.parallel import Layout
@@ -66,14 +65,16 @@ class Hierarchy:
     """Makes plans, says where they must stop, and poses questions on them. Collective.
 
     Args:
-        meshes: The finest is the one to start from, unless the settings give a size.
+        question: It sets the frame, and the mesh to start from if the settings give no size.
+        others: Further questions whose meshes count.
 
     Raises:
         InputError: If even the first plan is beyond the memory; nothing large is made before.
     """
 
-    def __init__(self, system: System, settings: Settings, meshes: Iterable[SimplexMesh]) -> None:
-        self.system, self.settings = system, settings
+    def __init__(self, system: System, settings: Settings, question: Question, *others: Question) -> None:
+        self.system, self.settings, self.frame = system, settings, question.frame
+        meshes = [mesh for each in (question, *others) for mesh in each.meshes()]
         self._levels: dict[Plan, Level] = {}
         self._tolerance = settings.tolerance or _FIXED_ACCURACY
         self._memory = min(memory_available(system.comm), (settings.max_memory or np.inf) * GIB)
@@ -91,11 +92,17 @@ class Hierarchy:
         self._degree = given.degree or degree
         self._time_degree = given.time_degree or time_degree
         self._intervals = given.time_intervals or intervals
-        slices = self._intervals * self._time_degree
+        if self.frame.duration and self._time_degree == 1:
+            raise InputError("a history with a start needs time_degree ≥ 2", subject="discretization")
+        if self.frame.is_steady:
+            self._intervals = self._time_degree = 1
+        intervals = self._intervals * (2 * bool(self.frame.duration) + self.frame.has_past or 1)
+        slices = intervals * self._time_degree
         groups = settings.time_ranks or _time_ranks(system.comm, slices)
-        self.layout = Layout.split(system.comm, groups)
+        Layout.split(system.comm, groups)  # refuses a number that doesn't divide the ranks
+        self.layout = Layout.split(system.comm, 1 if self.frame.is_steady else groups)
 
-        if excess := self._excess(cells, self._degree, self._intervals, self._time_degree, 1.0):
+        if excess := self._excess(cells, self._degree, intervals, self._time_degree, 1.0):
             nodes = node_estimate(cells, domain.dimension, self._degree)
             fault = f"a discretisation of {nodes:.3g} unknowns × {slices} slices {excess}"
             raise InputError(fault, subject="discretization")
@@ -103,7 +110,7 @@ class Hierarchy:
 
     def first_plan(self) -> Plan:
         mesh, is_adaptive = self._first_mesh, self.settings.tolerance is not None
-        inset = first_inset(self.system, self._tolerance)
+        inset = first_inset(self.system, self.frame, self._tolerance)
         for attempts_left in range(4 * is_adaptive, -1, -1):
             try:
                 state = self.system.steady_state(mesh, self._degree, self.layout, inset)
@@ -118,6 +125,11 @@ class Hierarchy:
             np.clip(self._intervals - 2.7, 1, 3) if is_adaptive else 1
         )  # the last moments are singular
         grid = TimeGrid.graded(horizon, self._intervals, self._time_degree, steeper)
+        if self.frame.duration:
+            grid = grid.with_start(self.frame.duration, self.frame.has_past)
+        if has_lasting_void(self.system, self.frame):
+            grid = replace(grid, turn=0, is_open=not self.frame.has_target)
+        grid = Cycle.of() if self.frame.is_steady else grid
         plan = Plan(mesh, mesh, np.arange(len(mesh.cells)), self._degree, grid, inset)
         if is_adaptive and mesh.dimension == 2:
             mesh = self._fit_for_steady_state(plan)
@@ -139,7 +151,7 @@ class Hierarchy:
     def with_base(self, plan: Plan, base: SimplexMesh) -> Plan:
         """The plan on another mesh, with the layers that its reservoirs need there."""
         plan = replace(plan, base=base, mesh=base, parents=np.arange(len(base.cells)))
-        may_need_layers = plan.inset or (self.settings.tolerance and not self.system.is_zero_range)
+        may_need_layers = plan.inset or (self.settings.tolerance and may_have_layers(self.system, self.frame))
         if self.objection(plan) or not (may_need_layers or plan.is_steep):
             return plan
         age = plan.grid.ages[0] if plan.is_steep else None
@@ -161,7 +173,7 @@ class Hierarchy:
             is_probe = plan.degree > self._degree and plan.mesh.dimension > 1
             is_dear = plan.mesh.dimension == 3 or plan.mesh.node_estimate(plan.degree) > 100_000
             spacing = 4 if is_probe or is_dear else 2
-            action = Action(self._state(plan), plan.grid, spacing)
+            action = Action(self._state(plan), plan.grid, spacing, self.frame.weights, self.frame.densities)
             tolerance = self.settings.tolerance
             level = Level(action, question, tolerance and tolerance / plan.rigour)
         self._levels[plan] = level if level.question is question else level.asking(question)

@@ -23,13 +23,14 @@ class Estimate:
     unseen: np.ndarray | float = 0.0
 
 
-def by_cell(level: Level, slices: np.ndarray, final: np.ndarray, psi: np.ndarray) -> Estimate:
+def by_cell(level: Level, slices: np.ndarray, ends: np.ndarray, psi: np.ndarray) -> Estimate:
     action, rough = level.action, level.action.roughness
     state, cells = action.state, rough.cells
-    phi = rough.in_cells(slices, action.rates(slices, final), psi)
-    visible = action.weights * _visibility(level, action.grid.ages[action.mine])
+    phi = rough.in_cells(slices, action.rates(slices, ends), psi, action.bias)
+    visible = action.weights * _visibility(level, action.grid.distances[action.mine])
     top = cells.top(rho := state.assembler.by_cell(slices))
-    history, size = visible @ cells.product(top, top), visible @ cells.product(rho, rho)
+    history = visible @ cells.product(top, top)
+    size = visible @ cells.product(rho, rho) + visible.sum() * _least_size(level)
 
     # ρ̄'s error enters F, through a dual solution that is about f″ times the history's integral.
     steady = cells.top(rough.steady)
@@ -37,7 +38,7 @@ def by_cell(level: Level, slices: np.ndarray, final: np.ndarray, psi: np.ndarray
     D = state.model.diffusivity(rough.mean())
     curvature = action.equilibrium.free_energy.curvature(rough.mean())
     energies = cells.gradient_product(steady, steady) * cells.gradient_product(dual, dual)
-    phi += D * curvature * np.sqrt(np.abs(energies))
+    phi += D * curvature * np.sqrt(np.abs(energies)) * action.grid.has_past
 
     errors = np.zeros((2, len(state.nodes.mesh.cells)))
     errors[:, state.space.cells] = phi, history / (level.comm.allreduce(size.sum()) or 1.0)
@@ -46,9 +47,23 @@ def by_cell(level: Level, slices: np.ndarray, final: np.ndarray, psi: np.ndarray
     volume, unknowns = state.nodes.mesh.volumes.sum(), level.unknowns
     sensitivity = np.sqrt(2 * unknowns.scale * unknowns.equilibrium.curvature * volume)
     unseen = 3 * sensitivity * state.reservoir_misfit
-    if state.nodes.mesh.dimension > 1:  # in 1d such features act mostly through long waves
-        unseen = unseen + _below_the_cells(level, final)
+    if action.grid.start:
+        unseen = unseen + _outlasting(level)
+    elif state.nodes.mesh.dimension > 1 and action.grid.has_past:
+        # In 1d such features act mostly through long waves.
+        unseen = unseen + _below_the_cells(level, ends[0])
     return Estimate(phi, history, unseen)
+
+
+def _outlasting(level: Level) -> np.ndarray:
+    """[cell] the free energy of what the elements miss in the ends, and yet lasts the duration."""
+    action, rough = level.action, level.action.roughness
+    nodes, mine, rho = action.state.nodes, action.state.space.cells, rough.mean()
+    fading = action.state.model.diffusivity(rho) * (2 * nodes.degree / nodes.mesh.diameters[mine]) ** 2
+    errors = np.zeros(len(nodes.mesh.cells))
+    errors[mine] = np.exp(-fading * action.grid.duration * action.state.least_conductivity[mine])
+    errors *= action.equilibrium.curvature * level.unknowns.missed()
+    return total(action.state.space.comm, errors)
 
 
 def _below_the_cells(level: Level, final: np.ndarray) -> np.ndarray:
@@ -82,9 +97,9 @@ def _below_the_cells(level: Level, final: np.ndarray) -> np.ndarray:
     return total(state.space.comm, errors)
 
 
-def by_interval(level: Level, slices: np.ndarray, final: np.ndarray, psi: np.ndarray) -> Estimate:
+def by_interval(level: Level, slices: np.ndarray, ends: np.ndarray, psi: np.ndarray) -> Estimate:
     action, rough, grid = level.action, level.action.roughness, level.action.grid
-    rates, lengths = action.rates(slices, final), np.diff(grid.edges)
+    rates, lengths = action.rates(slices, ends), np.diff(grid.edges)
     parts, mine = np.zeros((3, grid.intervals)), rough.intervals
     parts[0, mine] = rough.in_intervals(slices, rates, psi)
     for part, rows in (
@@ -93,22 +108,25 @@ def by_interval(level: Level, slices: np.ndarray, final: np.ndarray, psi: np.nda
     ):
         parts[part, mine] = rough.cells.product(rows, rows).sum(axis=1)
     phi, top_rate, size = total(level.comm, parts)
-    visible = lengths * _visibility(level, np.array(grid.edges[1:]))
+    size += total(action.layout.space, _least_size(level).sum())
+    visible = lengths * _visibility(level, grid.spans[:, 1])
     return Estimate(
         phi, visible * top_rate * (lengths / (3 * grid.degree)) ** 2 / (visible @ size or 1.0)
     )
 
 
 def concentration(level: Level, found: Branch) -> np.ndarray:
-    """[cell] how much denser than on average F is, and ρ̄'s gradient, and the history's: summed."""
+    """[cell] how much denser than on average F is, and each field's gradient: summed."""
     action, rough = level.action, level.action.roughness
     state, cells = action.state, rough.cells
-    final, rho = state.assembler.by_cell(found.final), state.assembler.by_cell(found.slices)
-    parts = np.zeros((3, len(state.nodes.mesh.cells)))
+    final, rho = state.assembler.by_cell(found.ends[0]), state.assembler.by_cell(found.slices)
+    lift = action.lift.nodal[state.nodes.of_cell[state.space.cells]] if action.lift else 0 * final
+    parts = np.zeros((4, len(state.nodes.mesh.cells)))
     parts[:, state.space.cells] = [
         action.equilibrium.free_energy.curvature(rough.mean()) * cells.product(final, final),
         np.abs(cells.gradient_product(rough.steady, rough.steady)) * (np.ptp(state.nodal) > 0),
         action.weights @ cells.gradient_product(rho, rho),
+        cells.gradient_product(lift, lift),
     ]
     parts, volumes = total(level.comm, parts), state.nodes.mesh.volumes
     return (
@@ -126,7 +144,14 @@ def left_at_horizon(level: Level, found: Branch) -> float:
     return level.comm.allreduce(left)
 
 
-def _visibility(level: Level, ages: np.ndarray) -> np.ndarray:
+def _visibility(level: Level, distances: np.ndarray) -> np.ndarray:
     """How much each time counts in the history's error: no mesh holds a jump's last moments."""
-    scaled = 10 * level.action.state.slowest_rate * ages
-    return scaled**2 / (1 + scaled**2)
+    grid, rate = level.action.grid, level.action.state.slowest_rate
+    scaled = 10 * max(rate, 1 / (grid.duration or np.inf)) * distances
+    return scaled**2 / (1 + scaled**2) if grid.start or grid.has_past else np.ones(len(distances))
+
+
+def _least_size(level: Level) -> np.ndarray:
+    """[cell] a squared deviation to measure errors by, where a bias may leave ρ̄ as it is."""
+    state = level.action.state
+    return state.nodes.mesh.volumes[state.space.cells] * (level.unknowns.room / 10) ** 2

@@ -1,7 +1,7 @@
 """The one loop of error control: solve, estimate, refine."""
 
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,18 +11,18 @@ from ldf_fem import deadline
 from ldf_fem.control.descent import Recorder, Stage, advance, descend
 from ldf_fem.control.errors import Errors, estimate, refine, unmeasured
 from ldf_fem.control.hierarchy import Hierarchy
-from ldf_fem.control.verdict import Round, meets, negligible, summary
+from ldf_fem.control.verdict import Round, is_nothing, meets, negligible, summary
 from ldf_fem.errors import SolverError
 from ldf_fem.minimise.question import Question, Trajectory
 from ldf_fem.minimise.search import explore
 from ldf_fem.progress import report, status
 from ldf_fem.results.series import Guess
-from ldf_fem.results.solution import Solution, Summary
+from ldf_fem.results.solution import Summary
 
 _PATIENCE = 8  # the refinements that may pass without halving the error
 _PATIENT_SECONDS = 20.0  # after this long without halving it, and as long as before, two may
 _RESOLVED = 0.02  # the relative error at which a level is fit for the search
-_MISHAPS = (deadline.OutOfTimeError, SolverError, PETSc.Error, np.linalg.LinAlgError)
+MISHAPS = (deadline.OutOfTimeError, SolverError, PETSc.Error, np.linalg.LinAlgError)
 
 
 class Solver:
@@ -39,12 +39,14 @@ class Solver:
         system, settings = hierarchy.system, hierarchy.settings
         self._comm, self._tolerance, self._record = system.comm, settings.tolerance or 0.0, record
         seconds = settings.max_seconds
-        self._deadline = seconds and (started or time.perf_counter()) + seconds
-        self._may_branch = not system.has_one_minimum
-        self._may_search = settings.search and self._may_branch
-        self._hierarchy, self._plan = hierarchy, hierarchy.first_plan()
+        self.deadline = seconds and (started or time.perf_counter()) + seconds
+        # Equilibrium and a zero range settle how a profile arises, but not how a current does.
+        is_endless = hierarchy.frame.is_endless
+        self.may_branch = not (system.has_one_minimum if is_endless else system.model.is_convex)
+        self._may_search = settings.search and self.may_branch
+        self.hierarchy, self._plan = hierarchy, hierarchy.first_plan()
         self._starts: Sequence[Guess | None] = [None]
-        self._distrust = 1.0
+        self._distrust, self._before = 1.0, self._starts
 
     def resume(self, guesses: list[Guess]) -> None:
         """Start where an earlier run had come to."""
@@ -53,46 +55,36 @@ class Solver:
         # Layers can't be refined, so a snapshot that has them serves only as a start.
         has_layers = np.any(mesh.volumes < 1e-3 * mesh.diameters**mesh.dimension)
         if plan.mesh is plan.base and not has_layers:
-            plan = self._hierarchy.with_base(replace(plan, degree=latest.nodes.degree), mesh)
+            plan = self.hierarchy.with_base(replace(plan, degree=latest.nodes.degree), mesh)
         self._plan = plan
 
-    def solve(self, question: Question, trajectory: Trajectory | None = None) -> Solution:
-        """The lowest minimum that can be found, refined until it meets the tolerance."""
-        stage, summary = self.answer(question, trajectory)
-        return Solution(summary, [stage.level().history(branch) for branch in stage.finished])
-
-    def sweep(self, questions: Iterable[Question]) -> Iterator[Summary]:
-        """The summaries of evenly spaced questions, extrapolating each start from the last two."""
-        before = None
-        for question in questions:
-            yield self.answer(question)[1]
-            latest = self._starts[0] if len(self._starts) == 1 else None
-            if latest and before:
-                now, then = latest.remainder, before.remainder
-                if (now.nodes, now.grid) == (then.nodes, then.grid):
-                    ahead = replace(now, rows=2 * now.rows - then.rows)
-                    self._starts = [replace(latest, remainder=ahead)]
-            before = latest
+    def extrapolate(self) -> None:
+        """Take the next question to lie as far beyond the last as that did beyond the one before."""
+        before, self._before = self._before, self._starts
+        match [*self._starts, *before]:
+            case [Guess(now) as latest, Guess(then)] if (now.nodes, now.grid) == (then.nodes, then.grid):
+                ahead = replace(now, rows=2 * now.rows - then.rows)
+                self._starts = [replace(latest, remainder=ahead)]
 
     def answer(self, question: Question, path: Trajectory | None = None) -> tuple[Stage, Summary]:
-        """`solve`, with the last stage in place of its histories."""
-        stage = Stage(self._hierarchy, question, self._plan, [])
-        stage = descend(stage, self._starts, self._record, trajectory=path, deadline=self._deadline)
+        """The minima that can be found, refined until they meet the tolerance."""
+        stage = Stage(self.hierarchy, question, self._plan, [])
+        stage = descend(stage, self._starts, self._record, trajectory=path, deadline=self.deadline)
         self._zero = negligible(stage)
         self._softest: float | None = None  # the lowest curvature, once there has been a search
         rounds = [Round(stage, unmeasured(stage) if self._tolerance else [])]
         try:
-            with deadline.enforced(self._deadline):
+            with deadline.enforced(self.deadline):
                 last = self._converge(rounds) if self._tolerance else self._examine(rounds[0])
-        except _MISHAPS as mishap:
-            last = _best(rounds)._replace(obstacle=self._in_words(mishap))
+        except MISHAPS as mishap:
+            last = _best(rounds)._replace(obstacle=self.in_words(mishap))
         if not self._tolerance:
             report(self._comm, str(last))
         self._plan, self._starts = last.stage.plan, [b.guess for b in last.stage.finished]
-        search = "off" if self._may_branch else "needless"
+        search = "off" if self.may_branch else "needless"
         if self._may_search:
             search = "unfinished" if self._softest is None else "done"
-        return last.stage, summary(last, search, not self._may_branch, self._zero)
+        return last.stage, summary(last, search, not self.may_branch, self._zero)
 
     def _converge(self, rounds: list[Round]) -> Round:
         """Refine until the minima are within the tolerance; failing that, the best round."""
@@ -127,24 +119,24 @@ class Solver:
 
     def _refine(self, stage: Stage, errors: list[Errors]) -> Round:
         """The round, with the plan to go on with if one is needed and allowed."""
-        if abs(stage.branches[0].phi) + errors[0].total <= self._zero:
+        if is_nothing(errors[0], stage, self._zero):
             return Round(stage, errors)
         finer = refine(stage, errors, self._tolerance)
         if finer == stage.plan and not any(b.descent.failure for b in stage.branches):
             return Round(stage, errors)
         # The history alone may take only a small part of the budget.
-        obstacle = self._hierarchy.objection(finer, 0.05 if meets(errors, self._tolerance) else 1.0)
+        obstacle = self.hierarchy.objection(finer, 0.05 if meets(errors, self._tolerance) else 1.0)
         return Round(stage, errors, None if obstacle else finer, obstacle)
 
     def _examine(self, now: Round) -> Round:
         """The round after checking its minima, and looking for others if that is still due."""
         # A lone stationary point is the minimum; an eigenvalue would tell nothing new.
-        if not self._may_branch and now.stage.branches[0].descent.was_easy:
+        if not self.may_branch and now.stage.branches[0].descent.was_easy:
             return now
         status(self._comm, phase="checking the minima")
         level, branches = now.stage.level(), now.stage.branches
-        may_search = self._may_search and branches[0].phi > self._zero
-        found = explore(level, branches, self._may_branch, may_search, self._softest)
+        may_search = self._may_search and branches[0].size > self._zero
+        found = explore(level, branches, self.may_branch, may_search, self._softest)
         stage = replace(now.stage, branches=found)
         if curvatures := [abs(b.curvature) for b in found if b.curvature is not None]:
             self._softest = min(curvatures)
@@ -152,9 +144,9 @@ class Solver:
             return Round(stage, [])
         return self._refine(stage, estimate(stage, self._distrust, now.errors))
 
-    def _in_words(self, mishap: Exception) -> str:
+    def in_words(self, mishap: Exception) -> str:
         if isinstance(mishap, deadline.OutOfTimeError):
-            return f"max_seconds = {self._hierarchy.settings.max_seconds:g} has passed"
+            return f"max_seconds = {self.hierarchy.settings.max_seconds:g} has passed"
         return f"a later step failed: {str(mishap).splitlines()[0]}"
 
 
@@ -162,8 +154,8 @@ def _best(rounds: list[Round]) -> Round:
     """The round with the least error, of those that know all that is known of lower branches."""
     if not rounds[-1].errors:
         return rounds[-1]
-    ceiling = min(errors.branch.phi + errors.total for now in rounds for errors in now.errors)
-    fit = [now for now in rounds if any(e.branch.phi - e.total <= ceiling for e in now.errors)]
+    ceiling = min(errors.branch.limit + errors.total for now in rounds for errors in now.errors)
+    fit = [now for now in rounds if any(e.branch.limit - e.total <= ceiling for e in now.errors)]
     return min(reversed(fit), key=lambda now: min(errors.total for errors in now.errors))
 
 

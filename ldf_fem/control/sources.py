@@ -12,15 +12,17 @@ import numpy as np
 
 from ldf_fem.action.roughness import TOP_DEGREES
 from ldf_fem.control import indicators
-from ldf_fem.control.boundary_layers import least_inset
+from ldf_fem.control.boundary_layers import gaps, least_inset
 from ldf_fem.control.descent import Stage
 from ldf_fem.control.hierarchy import Plan
 from ldf_fem.control.indicators import Estimate
 from ldf_fem.mesh.adaptivity import largest, singular_corners
+from ldf_fem.mesh.time_grid import Cycle
 from ldf_fem.minimise.level import Branch, Level
 
 SOURCES: dict[str, "Source"] = {}  # by their names in `error_sources`
 _MOST_RIGOUR = 1e4
+_UNSPLIT = 2.5  # a jump in ρ̂ is blurred by space and by time alike, so each hides the other's error
 
 
 class Source(ABC):
@@ -39,7 +41,11 @@ class Source(ABC):
 
     @abstractmethod
     def estimate(self, stage: Stage, branch: Branch) -> Estimate | float:
-        """The absolute error in a branch's φ."""
+        """The absolute error in a branch's cost."""
+
+    def applies(self, plan: Plan) -> bool:
+        """Whether such a plan has this error at all."""
+        return True
 
     def remedy(self, stage: Stage, plan: Plan, excess: np.ndarray) -> Plan:
         """A better plan, given the estimate's items in units of what all together may have."""
@@ -63,8 +69,7 @@ class Optimiser(Source):
             softest = 0.02 if stage.level().action.state.lingers else 0.1
         error = branch.descent.decrement / np.clip(softest, 1e-5, 0.25)
         # Nothing is known of how far an unfinished descent has to go, but that φ is positive.
-        unknown = abs(branch.phi) + branch.ending.free_energy
-        return unknown if branch.descent.failure else float(np.fmin(error, unknown))
+        return float(np.fmin(np.inf if branch.descent.failure else error, branch.magnitude))
 
     def remedy(self, stage: Stage, plan: Plan, excess: np.ndarray) -> Plan:
         is_finished = not any(branch.descent.failure for branch in stage.branches)
@@ -91,11 +96,14 @@ class Geometry(Source):
 
     def estimate(self, stage: Stage, branch: Branch) -> float:
         mesh, level = stage.plan.mesh, stage.level()
+        scale, figures = max(level.unknowns.scale, branch.size), branch.ending.figures
+        if level.action.lift:  # a current's mean moves with the boundary, and so does its distance
+            scale = max(scale, abs(figures["slope"] * figures["observable_value"]))
         if mesh.gaps is None or not len(mesh.gaps):
-            return 6 * mesh.geometry_error * level.unknowns.scale
+            return 6 * mesh.geometry_error * scale
         cells = mesh.tree.query(mesh.gaps[:, :-1])[1]
         density = indicators.concentration(level, branch)[cells]
-        return self.safety * level.unknowns.scale * float(density @ mesh.gaps[:, -1])
+        return self.safety * scale * float(density @ mesh.gaps[:, -1])
 
     def remedy(self, stage: Stage, plan: Plan, excess: np.ndarray) -> Plan:
         if plan.is_truest:
@@ -146,8 +154,11 @@ class Horizon(Source):
     share = 0.15
     safety = 2  # the free energy left at the far end is only the local part of its true price
 
+    def applies(self, plan: Plan) -> bool:
+        return plan.grid.has_past
+
     def estimate(self, stage: Stage, branch: Branch) -> float:
-        level, horizon = stage.level(), stage.plan.grid.horizon
+        level, horizon = stage.level(), stage.plan.grid.horizon - stage.plan.grid.duration
         state, untried = level.action.state, 0.0
         if state.lingers and not branch.hurry < 0.6 * stage.plan.earlier_hurry:
             journey = 0.1 * level.action.equilibrium.scale / state.slowest_rate
@@ -166,7 +177,7 @@ class Horizon(Source):
         if not state.lingers:
             return replace(plan, grid=grid.extended(4 if excess.sum() > 4 else 2))
         # The price falls as 1/T, until the slowest mode has had its time.
-        wanted = min(excess.sum(), 3 / (state.slowest_relaxation * grid.horizon))
+        wanted = min(excess.sum(), 3 / (state.slowest_relaxation * (grid.horizon - grid.duration)))
         most = 4 if stage.branches[0].guess.is_hard else 2  # a wall finds its way best when hurried
         for _ in range(int(np.clip(np.log2(wanted), 1, most))):
             grid = grid.extended(2)
@@ -184,6 +195,7 @@ class Space(Source):
         # At a contact's end, one more degree shows 2/degree of the error; at a jump, half.
         is_singular = corners.any(axis=1) | (mesh is not stage.plan.base or mesh.dimension != 2)
         safety = np.where(is_singular, degree + 1, min(degree + 1, 3))
+        safety = safety * (_UNSPLIT if stage.plan.grid.is_unsplit else 1)
         higher = degree + TOP_DEGREES[stage.plan.mesh.dimension]
         return _probe(stage, branch, indicators.by_cell, safety, degree=higher)
 
@@ -198,44 +210,65 @@ class Time(Source):
 
     share, suits_any_history = 0.25, True
 
+    def applies(self, plan: Plan) -> bool:
+        return not isinstance(plan.grid, Cycle)
+
     def estimate(self, stage: Stage, branch: Branch) -> Estimate:
         plan, grid = stage.plan, stage.plan.grid
-        # The last moments are singular, the more so beside a reservoir at which σ nearly vanishes.
-        safety = np.append(5 if plan.mesh is plan.base else 25, np.full(grid.intervals - 1, 3.0))
+        # The ends are singular, the more so beside a reservoir at which σ nearly vanishes.
+        safety = np.where(grid.spans[:, 0], 3.0, 5 if plan.mesh is plan.base else 25)
+        safety[0] *= _UNSPLIT if grid.is_unsplit else 1
         higher = replace(grid, degree=grid.degree + 1)
         return _probe(stage, branch, indicators.by_interval, safety, grid=higher)
 
     def remedy(self, stage: Stage, plan: Plan, excess: np.ndarray) -> Plan:
-        grid = plan.grid.split(np.flatnonzero(largest(excess)))
-        # In those last moments one cut gains little, and still less beside a layer.
+        # At the ends one cut gains little, and still less beside a layer.
         gain, most = (30, 1) if plan.mesh is plan.base else (8, 3)
-        for _ in range(min(int(np.log(max(excess[0], 1)) / np.log(gain)), most)):
-            grid = grid.split(np.array([0]))
-        return replace(plan, grid=grid)
+        gain, most = (3, 4) if plan.grid.is_unsplit else (gain, most)
+        more = np.minimum(np.log(np.maximum(excess, 1)) // np.log(gain), most)
+        return replace(plan, grid=plan.grid.split(largest(excess) + more.astype(int) * (stage.plan.grid.spans[:, 0] == 0)))
 
 
 class Inset(Source):
-    """The reservoirs' distance from a bound. φ depends on it as a power, which two more measure."""
+    """The reservoirs' distance from a bound, on which the cost depends as a power.
+
+    Wider insets measure that power twice over. If the two agree, the cost is extrapolated.
+    """
 
     share = 0.15
     safety = 1.5  # the power drifts, through logarithms
+    ratio = 4.0
 
     def estimate(self, stage: Stage, branch: Branch) -> float:
-        if not stage.plan.inset:
+        if not (inset := stage.plan.inset):
             return 0.0
-        values = [branch.phi]
-        for factor in (4, 16):
-            wider = stage.level(inset=factor * stage.plan.inset)
-            moved = wider.settle(wider.descend(wider.start(branch.guess), least_steps=1))
-            if moved.descent.failure:
+        moved = [branch]
+        for step in (1, 2, 3):
+            wider = stage.level(inset=inset * self.ratio**step)
+            moved.append(wider.settle(wider.descend(wider.start(moved[-1].guess), least_steps=1)))
+            if moved[-1].descent.failure:
                 return wider.unknowns.scale / 10
-            values.append(moved.phi)
-        near, far = np.abs(np.diff(values))
-        return self.safety * near / (np.clip(far / (near or 1.0), 1.1, 4) - 1)
+            steps = np.diff([its.cost for its in moved])
+            growths = steps[1:] / (steps[:-1] + 1e-300)
+            rest = steps[:-1] / (np.clip(abs(growths), 1.1, self.ratio) - 1)
+            if step == 2 and self.safety * abs(rest[0]) < self.share * wider.tolerance * branch.size:
+                break
+        plain = self.safety * abs(rest[0])
+        if len(growths) < 2 or not np.all((growths > 1.1) & (growths < 1.1 * self.ratio)):
+            return plain
+        # A density that is only near a bound keeps some of the rest.
+        near = gaps(stage.hierarchy.system)
+        kept = (near[near < inset] / inset) ** (np.log(growths[0]) / np.log(self.ratio))
+        least, most = (kept.min(), kept.max()) if len(kept) else (1.0, 1.0)
+        drift = abs(rest[1] - steps[0] - rest[0]) / min(growths[0] - 1, 1)
+        error = self.safety * drift + abs(rest[0]) * (0.01 + (most - least) / 2)
+        branch.shift = float(-rest[0] * (1 - (least + most) / 2)) if error < plain else 0.0
+        return min(error, plain)
 
     def remedy(self, stage: Stage, plan: Plan, excess: np.ndarray) -> Plan:
         inset = plan.inset / np.clip(2 * excess.sum(), 4, 100)
-        return replace(plan, inset=max(inset, least_inset(stage.hierarchy.system)))
+        least = least_inset(stage.hierarchy.system)
+        return replace(plan, inset=max(inset, least))
 
 
 def _more_rigorous(stage: Stage, plan: Plan, excess: np.ndarray) -> Plan:
@@ -252,7 +285,7 @@ def _probe(
 ) -> Estimate:
     """The error that a level with these changes reveals, shared out by the indicators."""
     if branch.descent.failure:
-        return Estimate(localise(stage.level(), branch.slices, branch.final, branch.psi).phi)
+        return Estimate(localise(stage.level(), branch.slices, branch.ends, branch.psi).phi)
     richer = stage.level(**changes)
     start = richer.start(branch.guess)
     # Where the preconditioner has proved good, its step is as good as Newton's, and far cheaper.
@@ -269,11 +302,11 @@ def _probe(
         descent = richer.glance(start)
     else:
         descent = richer.descend(start, accuracy=richer.tolerance / 100, watch=is_done)
-    phi, decrement = descent.value + richer.price(), descent.decrement
+    cost, decrement = descent.value + richer.price(), descent.decrement
     if descent.failure:
-        change = min(abs(phi - branch.phi) + 10 * decrement, richer.unknowns.scale / 10)
+        change = min(abs(cost - branch.cost) + 10 * decrement, richer.unknowns.scale / 10)
     else:
-        change = abs(phi - decrement - branch.phi) + (0.3 if is_easy else 3) * decrement
+        change = abs(cost - decrement - branch.cost) + (0.3 if is_easy else 3) * decrement
     local = localise(richer, *richer.unknowns.history(descent.x - descent.step), richer.action.psi)
     # A difference of two solves can vanish by luck; the indicators can't, but they overestimate.
     # They do so a thousandfold for a wall that moves slowly, where ρ's and ψ's parts cancel.

@@ -9,6 +9,7 @@ from ldf_fem.minimise.search import FLAT
 from ldf_fem.results.solution import Summary
 
 _NEGLIGIBLE = 1e-16  # φ of a deviation from ρ̄ in the eighth digit, in the natural unit
+_UNDISTURBED, _LEAST_UNDISTURBED = 1e-4, 1e-13  # the same after a start: of the tolerance, and least
 
 
 class Round(NamedTuple):
@@ -39,21 +40,29 @@ class Round(NamedTuple):
     @property
     def contenders(self) -> list[Errors]:
         """The errors of the branches that may be the lowest."""
-        ceiling = self.errors[0].branch.phi + self.errors[0].total
-        return [errors for errors in self.errors if errors.branch.phi - errors.total <= ceiling]
+        ceiling = self.errors[0].branch.limit + self.errors[0].total
+        return [errors for errors in self.errors if errors.branch.limit - errors.total <= ceiling]
 
     def __str__(self) -> str:
         best = self.stage.branches[0]
         size = f"{best.guess.remainder.nodes.count} nodes × {self.stage.plan.grid.slices} slices"
         if best.descent.failure:
-            return f"{size}: {best.descent.failure}, near φ = {best.phi:.4g}"
+            return f"{size}: {best.descent.failure}, near {best}"
         error = "".join(f" ± {e.total:.1e}, mostly from {e.dominant}" for e in self.errors[:1])
-        return f"{size}: φ = {best.phi:.10g}{error}"
+        return f"{size}: {best}{error}"
 
 
 def negligible(stage: Stage) -> float:
     """The φ that counts as zero."""
     return _NEGLIGIBLE * stage.level().action.equilibrium.scale
+
+
+def is_nothing(errors: Errors, stage: Stage, zero: float) -> bool:
+    """Whether φ counts as zero. The mean evolution from a start is only known to some accuracy."""
+    size, tolerance = abs(errors.branch.size), stage.hierarchy.settings.tolerance or 0.0
+    if stage.plan.grid.start and size <= errors.total:
+        zero *= max(_UNDISTURBED * tolerance, _LEAST_UNDISTURBED) / _NEGLIGIBLE
+    return size + errors.total <= zero
 
 
 def meets(errors: list[Errors], tolerance: float) -> bool:
@@ -79,14 +88,14 @@ def summary(last: Round, search: str, is_known_minimum: bool, zero: float) -> Su
     )
 
     reason, total = None, errors.total if errors else None
-    if errors and tolerance and abs(best.phi) + errors.total > zero:
+    if errors and tolerance and not is_nothing(errors, stage, zero):
         finished = [its for its in last.contenders if not its.branch.descent.failure]
         if not meets(finished or [errors], tolerance):
             dominant = max(finished or [errors], key=lambda its: its.relative).dominant
             reason = f"refining has stopped helping; the largest error is from {dominant}"
     if best.descent.failure:
         reason = f"the minimiser stopped short ({best.descent.failure})"
-    elif best.phi < -zero:
+    elif best.size < -zero and not stage.plan.grid.start:
         reason = reason or "the action came out negative, so the grid is far too coarse"
     elif not is_minimum:
         reason = reason or "the lowest history found is not confirmed as a minimum"
@@ -98,13 +107,16 @@ def summary(last: Round, search: str, is_known_minimum: bool, zero: float) -> Su
     sources = errors.sources if errors else None
     # φ is the least of the branches, so it may be as low as any of them.
     lowest = min(
-        (its.branch.phi - its.total * (not its.branch.descent.failure) for its in last.errors),
+        (its.branch.limit - its.total * (not its.branch.descent.failure) for its in last.errors),
         default=0,
     )
-    if sources and total and (gap := best.phi - total - max(lowest, 0)) > 1e-9 * total:
+    lowest = max(lowest, 0) if best.ending.gain is None else lowest
+    if sources and total and (gap := best.limit - total - lowest) > 1e-9 * total:
         sources["rivals"], total = gap, total + gap
-    figures: dict[str, Any] = {"local_equilibrium": best.ending.free_energy, **best.ending.figures}
-    figures = {name: float(value) for name, value in figures.items()}
+    figures: dict[str, Any] = {name: float(value) for name, value in best.ending.figures.items()}
+    figures.setdefault("local_equilibrium", float(best.ending.free_energy) if stage.plan.grid.is_endless else None)
+    if "slope" in figures:
+        figures["generating_function"] = figures["slope"] * figures["observable_value"] - float(best.phi)
     return Summary(
         phi=max(best.phi, 0.0),
         error_estimate=total,

@@ -31,7 +31,7 @@ def follow(level: Level, trajectory: Trajectory, longest_step: float, watch: Wat
         if descent.failure:
             step /= 2
             continue
-        report(level.comm, f"  continuation at {fraction:.3g}: φ ≈ {descent.value:.6g}")
+        report(level.comm, f"  continuation at {fraction:.3g}: cost ≈ {descent.value:.6g}")
         reached, guess = fraction, stage.guess(descent.x)
         if descent.newton_iterations <= 5:
             step = min(2 * step, longest_step)

@@ -15,7 +15,7 @@ from ldf_fem.minimise.question import Question
 from ldf_fem.minimise.unknowns import Ending
 from ldf_fem.parallel import shared_failure, total
 from ldf_fem.physics.models import Model
-from ldf_fem.results.history import History
+from ldf_fem.results.history import OWN_FIGURES, EndProfile, History
 from ldf_fem.results.series import Guess, Series
 
 _FIXED_TOLERANCE = {1: 1e-10, 2: 1e-7, 3: 1e-4}  # for a discretisation given without one
@@ -31,6 +31,7 @@ class Start(NamedTuple):
     psi: np.ndarray
     floor: float
     is_hard: bool = False
+    bias: float = 0.0
 
 
 @dataclass
@@ -38,27 +39,52 @@ class Branch:
     """A history at which a descent stopped: a minimum, unless it failed or is a saddle.
 
     Attributes:
-        phi: Its action, with the floor's price taken back.
+        cost: What was minimised, with the floor's price taken back.
         price: That price.
-        slices, final, psi: As `Action` has them.
-        running: [slice] the Lₖ.
+        slices, ends, psi: As `Action` has them.
+        running: [slice] the action in a unit of time, beyond local equilibrium where that is split off.
         hurry: About T·H, which is what it pays for having no more time than the horizon T.
         attention: [slice] the weights with which to compare another history with it.
         curvature: The lowest eigenvalue of the preconditioned Hessian, once it is known.
+        shift: What extrapolation adds to the cost.
     """
 
-    phi: float
+    cost: float
     price: float
     descent: Descent
     ending: Ending
     slices: np.ndarray
-    final: np.ndarray
+    ends: np.ndarray
     psi: np.ndarray
     running: np.ndarray
     hurry: float
     attention: np.ndarray
     guess: Guess
     curvature: float | None = None
+    shift: float = 0.0
+
+    @property
+    def limit(self) -> float:
+        """The best value of the cost."""
+        return self.cost + self.shift
+
+    @property
+    def phi(self) -> float:
+        return self.limit + (self.ending.gain or 0.0)
+
+    @property
+    def size(self) -> float:
+        """What the tolerance is relative to."""
+        return self.phi if self.ending.gain is None else max(self.phi, abs(self.limit))
+
+    @property
+    def magnitude(self) -> float:
+        """How wrong the cost may be, for all that is known without an estimate."""
+        return abs(self.size) + self.ending.free_energy
+
+    def __str__(self) -> str:
+        is_biased = self.ending.gain is not None
+        return f"generating function = {-self.limit:.10g}" if is_biased else f"φ = {self.phi:.10g}"
 
 
 class Level:
@@ -76,10 +102,12 @@ class Level:
         self.action, self.question = action, question
         self._given, self.comm = tolerance, action.layout.world
         self.tolerance = tolerance or _FIXED_TOLERANCE[action.state.nodes.mesh.dimension]
-        self.accuracy = min(_OPTIMISER * tolerance, 3e-6) if tolerance else 1e-10
         # Only a finer grid can help a guarded descent, and only a growing σ lets one run away.
         self.is_guarded = tolerance is not None and not action.state.model.has_concave_mobility
         self.unknowns = question.unknowns(action, max(0.04 * self.tolerance, 1e-13))
+        self.accuracy = min(_OPTIMISER * tolerance, 3e-6) if tolerance else 1e-10
+        if self.unknowns.has_slope:
+            self.accuracy = min(self.accuracy, 0.03 * self.tolerance**2)
 
     def asking(self, question: Question) -> "Level":
         """Another question on the same action."""
@@ -87,26 +115,30 @@ class Level:
 
     def start(self, guess: Guess | None) -> Start:
         """Where to start, given a guess from any level; with none, the reversed relaxation."""
-        action = self.action
-        rows, psi = np.zeros((action.shape[0] + 1, action.shape[1])), np.zeros(action.shape)
-        if guess is not None:
-            grid, ages = guess.remainder.grid, former_ages(guess, action.grid)[action.mine]
-            weights = grid.history_at(np.append(0, ages))
-            weights[1:, 0] = 0  # the first row is a potential, not part of the history
-            rows = guess.remainder.sample(weights, action.state)
-            if guess.psi:
-                psi = guess.psi.sample(np.pad(grid.slices_at(ages), [(0, 0), (1, 0)]), action.state)
-        x, floor = self.unknowns.from_remainder(rows[1:], rows[0]), guess and guess.floor
-        return Start(
-            x, psi, floor or _first_floor(action.state.model), bool(guess and guess.is_hard)
-        )
+        action, unknowns, psi = self.action, self.unknowns, np.zeros(self.action.shape)
+        if guess is None:
+            return Start(unknowns.first(), psi, _first_floor(action.state.model), bias=unknowns.bias)
+        grid, ages = guess.remainder.grid, former_ages(guess, action.grid)[action.mine]
+        ends, weights = np.eye(grid.rates.shape[1])[grid.end_rows], grid.history_at(ages)
+        weights[:, grid.end_rows] = 0  # those rows are potentials, not part of the history
+        rows = guess.remainder.sample(np.vstack([ends, weights]), action.state)
+        if guess.psi:
+            # A forward slice may lie on an edge, where ψ jumps, and belongs to the earlier side.
+            weights = grid.slices_at(ages + 1e-3 * action.weights * action.grid.is_forward[action.mine])
+            psi = guess.psi.sample(np.pad(weights, [(0, 0), (1, len(ends) - 1)]), action.state)
+        if guess.bias is not None and not unknowns.is_biased:
+            unknowns.bias = guess.bias
+        x = unknowns.from_remainder(rows[len(ends) :], rows[: len(ends)])
+        floor = guess.floor or _first_floor(action.state.model)
+        return Start(x, psi, floor, guess.is_hard, unknowns.bias)
 
     def guess(self, x: np.ndarray, psi: np.ndarray | None = None) -> Guess:
         """The guess for a vector, with its ψ unless that was the last evaluated."""
-        action, (slices, potential) = self.action, self.unknowns.remainder(x)
-        parts = (potential, slices), (0 * potential, action.psi if psi is None else psi)
+        action, (slices, potentials) = self.action, self.unknowns.remainder(x)
+        parts = (potentials, slices), (0 * potentials, action.psi if psi is None else psi)
         remainder, dual = (Series.collect(action.state, action.grid, *part) for part in parts)
-        return Guess(remainder, dual, self._floor, is_hard=action.preconditioner.follows_history)
+        is_hard = action.preconditioner.follows_history
+        return Guess(remainder, dual, self._floor, is_hard=is_hard, bias=self.unknowns.bias)
 
     def descend(
         self, start: Start, accuracy: float = 0, least_steps: int = 0, watch: Watcher | None = None
@@ -116,28 +148,22 @@ class Level:
         Where the floor under σ acts, it is anchored anew at each result until it costs nothing.
         If it costs much, or for long, it is hiding a bottleneck that the history needs, and sinks.
         """
-        action, accuracy = self.action, max(accuracy or self.accuracy, self.unknowns.rounding)
-        (x, psi, floor, _), price, newton, krylov = start, np.inf, 0, 0
+        action, unknowns, accuracy = self.action, self.unknowns, accuracy or self.accuracy
+        price, newton, krylov = np.inf, 0, 0
         for _ in range(_MOST_ANCHORINGS):
-            self._anchor(
-                Start(x, psi, floor, start.is_hard),
-                accuracy,
-                is_needed=newton > 0 or price < np.inf,
-            )
-            descent = minimise(self.unknowns, x, accuracy, least_steps, watch, self.is_guarded)
+            self._anchor(start, accuracy, is_needed=newton > 0 or price < np.inf)
+            descent = minimise(unknowns, start.x, accuracy, least_steps, watch, self.is_guarded)
             newton, krylov = newton + descent.newton_iterations, krylov + descent.krylov_iterations
-            before, price = price, self.price()
-            if (
-                descent.failure == UNRESOLVED
-                and price > 0.02 * descent.value
-                and floor > LEAST_FLOOR
-            ):
-                floor, price = floor / 8, np.inf
+            before, price, floor, scale = price, self.price(), start.floor, unknowns.scale
+            if descent.failure == UNRESOLVED and price > 0.02 * abs(descent.value) and floor > LEAST_FLOOR:
+                start, price = start._replace(floor=floor / 8), np.inf
                 continue
-            if descent.failure or not price > 10 * accuracy * self.unknowns.scale:
+            unknowns.rescale(descent.value)
+            is_free = not price > 10 * max(accuracy, unknowns.rounding) * unknowns.scale
+            if descent.failure or (is_free and unknowns.scale > scale / 4):
                 break
-            x, psi, least_steps = descent.x, action.psi, 0
             floor /= 4 if price > before / 4 else 1
+            start, least_steps = Start(descent.x, action.psi, floor, start.is_hard, action.bias), 0
         return replace(descent, newton_iterations=newton, krylov_iterations=krylov)
 
     def glance(self, start: Start) -> Descent:
@@ -153,23 +179,24 @@ class Level:
         slices, self._floor = self.unknowns.history(start.x)[0], start.floor
         relaxed = slices - self.unknowns.remainder(start.x)[0]
         is_needed = is_needed or self.action.nears_floor(start.floor, slices, relaxed)
-        self.action.anchor(start.floor, start.psi, relaxed if is_needed else None)
-        self.action.precision = 0.03 * accuracy * self.unknowns.scale
-        if start.is_hard and np.isfinite(self.unknowns.value(start.x)):
+        self.action.anchor(start.floor, start.psi, start.bias, relaxed if is_needed else None)
+        self.action.precision = 0.03 * max(accuracy, self.unknowns.sharpest) * self.unknowns.scale
+        self.unknowns.rescale(value := self.unknowns.value(start.x))
+        if start.is_hard and np.isfinite(value):
             self.action.preconditioner.follow_history()
 
     def settle(self, descent: Descent) -> Branch:
         """Record the descent that has just ended."""
-        action = self.action
-        sums, price = np.zeros((4, action.grid.slices)), action.floor_price()
-        sums[:, action.mine] = action.running + price, price, *action.energies()
+        action, grid = self.action, self.action.grid
+        sums, price = np.zeros((4, grid.slices)), action.floor_price()
+        sums[:2, action.mine] = action.running + price + action.bias * action.flows(), price
+        sums[2:, action.mine] = action.energies() if grid.has_past else 0
         running, price, kinetic, hamiltonian = total(self.comm, sums)
-        paid = float(action.grid.weights @ price)
+        paid = float(grid.weights @ price)
         # Long before the end, what is not a plain relaxation: there the two energies are equal.
-        grid, idling = action.grid, kinetic - hamiltonian
-        is_early = action.state.model.has_field & (action.state.slowest_rate * grid.ages > 1)
-        surplus = np.maximum(kinetic - 2 * idling, 0) * is_early
-        hurry = grid.weights @ surplus + grid.horizon * abs(hamiltonian[-1])
+        is_early = action.state.slowest_rate * (grid.ages - grid.duration) > 1
+        surplus = np.maximum(2 * hamiltonian - kinetic, 0) * is_early * action.state.model.has_field
+        hurry = grid.weights @ surplus + (grid.horizon - grid.duration) * abs(hamiltonian[-1])
         return Branch(
             float(descent.value + paid),
             paid,
@@ -187,29 +214,35 @@ class Level:
             ),
         )
 
-    def history(self, branch: Branch) -> History:
+    def history(self, branch: Branch, undisturbed: Branch | None = None) -> History:
         """A branch as plain data."""
-        state, grid, profile = self.action.state, self.action.grid, branch.ending.profile
-        nodes, (cells, points) = state.nodes, state.nodes.sites
+        state, grid, lift = self.action.state, self.action.grid, self.action.lift
+        nodes, (cells, points), ending = state.nodes, state.nodes.sites, branch.ending
         with shared_failure(self.comm):
-            final = profile(cells, just_inside(points))
+            ends = [profile(cells, just_inside(points)) for profile in ending.profiles]
+        fits = (functools.partial(fitted_field, nodes.mesh, nodes.degree, p) for p in ending.profiles)
         return History(
             max(branch.phi, 0.0),
             state.model,
             state.nodal,
-            Series.collect(state, grid, branch.final, branch.slices),
-            Series.collect(state, grid, 0 * branch.final, branch.psi),
+            Series.collect(state, grid, branch.ends, branch.slices),
+            Series.collect(state, grid, 0 * branch.ends, branch.psi),
             branch.running,
             state.reservoirs.contacts(nodes.mesh),
-            final,
-            functools.cache(lambda: fitted_field(nodes.mesh, nodes.degree, profile)),
-            branch.ending.amplitudes,
+            [EndProfile(end, functools.cache(fit)) for end, fit in zip(ends, fits, strict=True)],
+            ending.amplitudes,
+            lift=lift and ending.figures.get("slope", 0.0) * lift.nodal,
+            start_price=ending.start_price,
+            undisturbed=undisturbed and Series.collect(state, grid, undisturbed.ends, undisturbed.slices),
+            figures={key: float(value) for key, value in ending.figures.items() if key in OWN_FIGURES},
         )
 
 
 def _attention(action: Action, kinetic: np.ndarray) -> np.ndarray:
     """Branches part at once. Before any effort is made, they differ only in how they dawdle."""
     grid, rate = action.grid, action.state.slowest_rate
+    if not grid.is_endless:
+        return action.weights * grid.is_counted[action.mine]
     effort = np.cumsum((grid.weights * np.abs(kinetic))[::-1])[::-1] + 1e-300
     has_begun = np.minimum(effort / (_FIRST_EFFORT * effort[0]), 1) ** 4
     return (grid.weights * np.exp(-rate * grid.ages) * has_begun)[action.mine]

@@ -75,7 +75,7 @@ def minimise(
             which is positive, so the descent can't run away; at the edge it stops as `UNRESOLVED`.
     """
     noise, comm = unknowns.rounding, unknowns.comm
-    enough = unknowns.scale * max(accuracy, noise)
+    enough = unknowns.scale * max(accuracy, unknowns.sharpest)
     run = _Run(unknowns, enough, least_steps, watch, is_guarded)
     x = PETSc.Vec().createWithArray(start.copy(), comm=comm)
     tao = PETSc.TAO().create(comm)
@@ -178,7 +178,7 @@ class _Run:
         self._least_roughness = min(self._least_roughness, point.roughness)
         if point.roughness <= max(_GROWTH * self._least_roughness, _SMOOTH):
             self.trusted = point.x, self._unknowns.action.psi
-        if point.roughness > self._most_roughness or not -0.02 * self._scale < point.value < np.inf:
+        if point.roughness > self._most_roughness or not self._unknowns.least < point.value < np.inf:
             self.failure, self.decrement = UNRESOLVED, np.inf
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.DIVERGED_USER)
             return
@@ -232,7 +232,8 @@ class _Run:
     def _evaluated(self, asked: np.ndarray, x: np.ndarray) -> _Point:
         value, roughness = self._unknowns.value(x), 0.0
         if self._is_guarded and np.isfinite(value):
-            roughness = self._unknowns.action.unresolved() / max(value, 1e-3 * self._scale)
+            size = self._scale if self._unknowns.room or self._unknowns.is_biased else value
+            roughness = self._unknowns.action.unresolved() / max(size, 1e-3 * self._scale)
         return _Point(asked, x, value, roughness)
 
     def _corrected(self, point: _Point) -> _Point:

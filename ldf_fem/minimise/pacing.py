@@ -16,7 +16,7 @@ from ldf_fem.results.series import Guess
 def former_ages(guess: Guess, grid: TimeGrid) -> np.ndarray:
     """For each slice of a grid, the age at which the guess has the profile that suits it."""
     old = guess.remainder.grid
-    if grid.horizon <= old.horizon or guess.kinetic is None:
+    if grid.horizon <= old.horizon or guess.kinetic is None or grid.start:
         return grid.ages
     # At the far end standing still is free, so all the motion there is haste: the unit of H.
     last = slice(-old.degree, None)

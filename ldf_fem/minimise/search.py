@@ -22,7 +22,7 @@ _FAR = 0.6  # of a history's largest deviation: less finds no other basin, and m
 def distinct(level: Level, histories: list[Branch]) -> list[Branch]:
     """The lowest few histories, each just once; ascending, the unfinished last. Collective."""
     kept: list[Branch] = []
-    for history in sorted(histories, key=lambda h: (bool(h.descent.failure), h.phi)):
+    for history in sorted(histories, key=lambda h: (bool(h.descent.failure), h.cost)):
         if not any(_distance(level, history.slices, other) <= _SAME for other in kept):
             kept.append(history)
     return kept[:MOST_MINIMA]
@@ -47,13 +47,13 @@ def explore(
     minima: list[Branch] = []
     saddles: list[Branch] = []
     while pending and len(minima) + len(saddles) < _MOST_VISITS:
-        history = pending.pop(int(np.argmin([waiting.phi for waiting in pending])))
+        history = pending.pop(int(np.argmin([waiting.cost for waiting in pending])))
         curvature, direction = lowest_curvature(level, history, thorough)
         history.curvature = curvature
         is_minimum = curvature > -FLAT
         (minima if is_minimum else saddles).append(history)
         if not is_minimum:
-            report(level.comm, f"  φ = {history.phi:.8g} is a saddle: leaving it both ways")
+            report(level.comm, f"  {history} is a saddle: leaving it both ways")
             starts = _along(level, history, direction, 0.1)
         elif search and len(minima) <= MOST_MINIMA // 2 and _may_hide(level, curvature, softest):
             is_rich = len(seen) > 1 or curvature < SOFT
@@ -71,12 +71,12 @@ def explore(
             if descent.failure:
                 unfinished.append(found)
             elif not any(_is_no_better(level, found, known) for known in seen):
-                report(level.comm, f"  another stationary history: φ = {found.phi:.8g}")
+                report(level.comm, f"  another stationary history: {found}")
                 pending.append(found)
                 seen.append(found)
-    lowest = min((history.phi for history in seen), default=0) + 1e-9 * level.unknowns.scale
-    if seen and not any(minimum.phi <= lowest for minimum in minima):
-        minima += [min(saddles + pending, key=lambda history: history.phi)]
+    lowest = min((history.cost for history in seen), default=0) + 1e-9 * level.unknowns.scale
+    if seen and not any(minimum.cost <= lowest for minimum in minima):
+        minima += [min(saddles + pending, key=lambda history: history.cost)]
     return distinct(level, minima + unfinished)
 
 
@@ -92,7 +92,7 @@ def _may_hide(level: Level, curvature: float, before: float | None) -> bool:
 def _is_no_better(level: Level, found: Branch, known: Branch) -> bool:
     """Whether it is the known history again, and not the way down from that saddle."""
     is_saddle = known.curvature is not None and known.curvature <= -FLAT
-    if is_saddle and found.phi < known.phi - level.accuracy * level.unknowns.scale:
+    if is_saddle and found.cost < known.cost - level.accuracy * level.unknowns.scale:
         return False
     return _distance(level, found.slices, known) <= _SAME or _share_a_valley(level, found, known)
 
@@ -100,12 +100,12 @@ def _is_no_better(level: Level, found: Branch, known: Branch) -> bool:
 def _share_a_valley(level: Level, found: Branch, known: Branch) -> bool:
     """Whether no barrier parts them, as when a domain wall costs the same wherever it stands."""
     unknowns, margin = level.unknowns, level.tolerance * level.unknowns.scale
-    is_tied = -margin / 10 < found.phi - known.phi < margin
+    is_tied = -margin / 10 < found.cost - known.cost < margin
     if not (is_tied and 0 < (known.curvature or 0) < LINGERING):
         return False
     height = max(found.descent.value, known.descent.value) + margin / 10
     middle = (found.descent.x + known.descent.x) / 2, (found.psi + known.psi) / 2
-    start = Start(*middle, known.guess.floor, is_hard=True)
+    start = Start(*middle, known.guess.floor, True, known.guess.bias or 0.0)
     steps = itertools.count()
     descent = level.descend(start, watch=lambda x: unknowns.value(x) <= height or next(steps) > 4)
     slices, apart = unknowns.history(descent.x)[0], _distance(level, found.slices, known)
@@ -132,7 +132,7 @@ def _basin(known: Branch) -> float:
 def _along(level: Level, history: Branch, direction: np.ndarray, size: float) -> Iterator[Start]:
     """Starts on both sides of a history, at a fraction `size` of its largest deviation."""
     slices, final = level.unknowns.split(direction)
-    size *= _peak(level, history.slices)
+    size *= _reach(level, history)
     potential = size * level.unknowns.equilibrium.curvature
     factor = 1 / max(_peak(level, slices) / size, _peak(level, final) / potential)
     for sign in (1, -1):
@@ -144,17 +144,15 @@ def _far_from(
 ) -> Iterator[Start]:
     """Starts that break whatever symmetry there is: a slow mode swells and fades at mid-time."""
     yield from _along(level, history, softest, _FAR)
-    state, ages = level.action.state, level.action.grid.ages[level.action.mine]
-    if state.lingers and is_alone:
+    state, grid = level.action.state, level.action.grid
+    if state.lingers and is_alone and grid.is_endless:
         yield _opposite(level, history)
     count = state.nodes.mesh.dimension + (0, 1, 4)[breadth]
     for rate, pattern in zip(*slow_patterns(state, count), strict=True):
-        pulse = 2 * rate * ages * np.exp(1 - 2 * rate * ages)
-        shift = (
-            _FAR * np.outer(pulse, pattern) * _peak(level, history.slices) / _peak(level, pattern)
-        )
+        shift = np.outer(grid.pulse(rate)[level.action.mine], pattern)
+        shift *= _FAR * _reach(level, history) / _peak(level, pattern)
         for sign in (1, -1):
-            yield _displaced(level, history, sign * shift, 0 * pattern)
+            yield _displaced(level, history, sign * shift, 0 * history.ends)
 
 
 def _opposite(level: Level, history: Branch) -> Start:
@@ -177,7 +175,12 @@ def _displaced(level: Level, history: Branch, shift: np.ndarray, final_shift: np
         history.psi,
         history.guess.floor,
         history.guess.is_hard,
+        history.guess.bias or 0.0,
     )
+
+
+def _reach(level: Level, history: Branch) -> float:
+    return max(_peak(level, history.slices), level.unknowns.room)
 
 
 def _peak(level: Level, values: np.ndarray) -> float:
@@ -191,4 +194,7 @@ def _distance(level: Level, slices: np.ndarray, other: Branch) -> float:
         products = (rows * level.action.mass_times(rows)).sum(axis=1)
         return level.comm.allreduce(float(weights @ products))
 
-    return np.sqrt(squared_norm(slices - other.slices) / (squared_norm(other.slices) or 1e-300))
+    size = squared_norm(other.slices)
+    if room := level.unknowns.room:
+        size = max(size, squared_norm(np.full(slices.shape, room / 3)))
+    return np.sqrt(squared_norm(slices - other.slices) / (size or 1e-300))

@@ -12,41 +12,52 @@ from ldf_fem.action.relaxation import relaxation
 from ldf_fem.theory.local_equilibrium import Integrals, Shape
 from ldf_fem.theory.modes import dual_basis
 
-type FinalProfile = Callable[[np.ndarray, np.ndarray], np.ndarray]
+type Sampler = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
 class Ending:
-    """How a history ends.
+    """How a history ends, and begins if it has a start.
 
     Attributes:
         free_energy: F of the final profile.
-        quadrature_error: The error in φ from integrating that profile.
-        profile: That profile at reference points in their own cells; not collective.
-        figures: What else this choice of unknowns has to report.
+        quadrature_error: The error in φ from integrating the profiles.
+        profiles: Each end at reference points in their own cells; not collective.
+        figures: What else this choice of unknowns has to report, by the names of `Summary`.
         amplitudes: [row, mode] the history, where it is restricted to modes.
+        gain: Bias × value, if it is the bias that is given; otherwise None.
+        start_price: What it costs to have the start.
     """
 
     free_energy: float
     quadrature_error: float
-    profile: FinalProfile
+    profiles: list[Sampler]
     figures: dict[str, float] = field(default_factory=dict)
     amplitudes: np.ndarray | None = None
+    gain: float | None = None
+    start_price: float = 0.0
 
 
 class Unknowns(ABC):
-    """φ = F + G as a function of one vector, for the minimiser. Every method is collective.
+    """The cost as a function of one vector, for the minimiser. Every method is collective.
 
-    A guess that can move to another mesh or target is a *remainder*: the history less the
-    relaxation of its own final profile, which holds all that is rough in it.
+    The cost is φ = F + G, less bias × value if a bias is given. A guess that can move to another
+    mesh or target is a *remainder*: the history less the relaxation of its own ends, which holds
+    all that is rough in it; and a *potential* [end, unknown], for the ends that are free.
 
     Attributes:
-        scale: φ's order of magnitude.
-        rounding: The relative error in φ below which rounding rules.
+        scale: The cost's order of magnitude.
+        rounding: The relative error in it below which rounding rules.
+        bias: That of the history last placed, or a guess at it.
+        is_biased: Whether the bias is given, so that the cost may have either sign.
+        has_slope: Whether a slope of the cost is wanted too, whose error is the root of its own.
+        room: A change of density that is large, where the history's own is no measure; or 0.
     """
 
     scale: float
     rounding: float
+    bias, is_biased, has_slope, room = 0.0, False, False, 0.0
+    _noise = _least_scale = 0.0  # the cost's absolute rounding error, if its scale isn't known
 
     def __init__(self, action: Action) -> None:
         self.action, self.preconditioner, self.equilibrium = (
@@ -56,6 +67,38 @@ class Unknowns(ABC):
         )
         self.comm = action.layout.world
         self.faint = False
+
+    @property
+    def least(self) -> float:
+        """The cost below which a descent has run away."""
+        own = self.equilibrium.scale / 100 if self._noise else 0.0
+        return -np.inf if self.is_biased else -0.02 * max(self.scale, own)
+
+    @property
+    def sharpest(self) -> float:
+        """The least relative decrement that a descent can aim for: gradients outlast values."""
+        return min(1e6 * self.rounding, 1) * self.rounding if self.has_slope else self.rounding
+
+    def rescale(self, cost: float) -> None:
+        """Take the scale from a cost, unless F has told it beforehand."""
+        if self._noise and np.isfinite(cost):
+            self.scale = max(abs(cost), self._least_scale, 30 * self._noise)
+            self.rounding = 3e-14 + self._noise / self.scale
+
+    def settle_for(self, scale: float) -> None:
+        """Be content with errors that are small beside this scale, however small the cost."""
+        self._least_scale = scale
+        self.rescale(0.0)
+
+    def first(self) -> np.ndarray:
+        """The vector to start from when there is no guess."""
+        ends = np.zeros((len(self.action.grid.end_rows), self.action.shape[1]))
+        return self.from_remainder(np.zeros(self.action.shape), ends)
+
+    def _measure_by_cost(self, noise: float, least_scale: float) -> None:
+        self._noise, self._least_scale = noise + 1e-30 * self.equilibrium.scale + 1e-300, least_scale
+        self.room = self.equilibrium.room
+        self.rescale(0.0)
 
     def _take_measure(self, free_energy: float, final: np.ndarray) -> None:
         natural = self.equilibrium.scale
@@ -72,19 +115,19 @@ class Unknowns(ABC):
 
     @abstractmethod
     def history(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The deviation from ρ̄ on the slices, and at t = 0."""
+        """The deviation from ρ̄ on the slices, and at the ends."""
 
     @abstractmethod
-    def from_remainder(self, slices: np.ndarray, final: np.ndarray) -> np.ndarray:
-        """The vector for a remainder."""
+    def from_remainder(self, slices: np.ndarray, potentials: np.ndarray) -> np.ndarray:
+        """The vector for a remainder, at the present `bias`."""
 
     @abstractmethod
     def split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A vector's part on the slices, and its potential at t = 0 if it has one. Linear."""
+        """A vector's part on the slices, and its potentials. Linear."""
 
     @abstractmethod
     def remainder(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The remainder of a vector, and that potential."""
+        """The remainder of a vector, and its potentials."""
 
     @abstractmethod
     def as_gradient(self, slopes: np.ndarray) -> np.ndarray:
@@ -92,7 +135,7 @@ class Unknowns(ABC):
 
     @abstractmethod
     def missed(self) -> np.ndarray:
-        """[cell] the squared norm of the part of the final profile that the elements miss."""
+        """[cell] the squared norm of the part of the ends that the elements miss."""
 
     @abstractmethod
     def ending(self, x: np.ndarray) -> Ending:
@@ -100,7 +143,7 @@ class Unknowns(ABC):
 
     @abstractmethod
     def value(self, x: np.ndarray) -> float:
-        """φ. The methods below refer to the last `x` given here."""
+        """The cost. The methods below refer to the last `x` given here."""
 
     @abstractmethod
     def gradient(self) -> np.ndarray: ...
@@ -118,13 +161,13 @@ class WholeHistory(Unknowns):
     def __init__(self, action: Action, target: Shape, integrals: Integrals) -> None:
         super().__init__(action)
         self._target, self._integrals = target, integrals
-        self._final = integrals.deviation
+        self._final = integrals.deviation[None]
         self._take_measure(integrals.free_energy, self._final)
 
     def history(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._expand(x), self._final
 
-    def from_remainder(self, slices: np.ndarray, final: np.ndarray) -> np.ndarray:
+    def from_remainder(self, slices: np.ndarray, potentials: np.ndarray) -> np.ndarray:
         return self._fit(slices + self._relaxation)
 
     def split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -139,7 +182,7 @@ class WholeHistory(Unknowns):
 
     def ending(self, x: np.ndarray) -> Ending:
         profile = self.equilibrium.sampler(self._target)
-        return Ending(self._integrals.free_energy, self._integrals.error, profile)
+        return Ending(self._integrals.free_energy, self._integrals.error, [profile])
 
     def value(self, x: np.ndarray) -> float:
         return self._integrals.free_energy + self.action.evaluate(*self.history(x), self.faint)
@@ -185,11 +228,11 @@ class Amplitudes(WholeHistory):
         state = self.action.state
         self._basis, self._duals, self._dot = basis, dual_basis(state, basis), state.assembler.dot
         self._holds = state.space.comm.rank == 0
-        self._final_amplitudes = self._dot(self._duals, self._final)
-        self._final = self._final_amplitudes @ basis
+        self._final_amplitudes = self._dot(self._duals, self._final[0])
+        self._final = self._final_amplitudes[None] @ basis
         label = f"the target's part in {len(basis)} mode(s)"
         self._truncated = self.equilibrium.integrate(
-            self.equilibrium.shape_of(self._final, label), tolerance
+            self.equilibrium.shape_of(self._final[0], label), tolerance
         )
         return self
 

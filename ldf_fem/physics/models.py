@@ -70,6 +70,14 @@ class Model:
         """Whether a nonzero field drives the bulk."""
         return any(self.field or ())
 
+    @property
+    def has_medium(self) -> bool:
+        return False
+
+    @property
+    def uniform_field(self) -> tuple[float, ...] | None:
+        return self.field
+
     @cached_property
     def inner_range(self) -> tuple[float, float]:
         """The range without its very ends, at which D, σ or their slopes may be undefined."""

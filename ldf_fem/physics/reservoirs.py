@@ -1,12 +1,12 @@
 """Where the reservoirs touch a mesh, and the densities that they hold."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
 from ldf_fem.errors import InputError, concerning
 from ldf_fem.mesh.field import describe_point
-from ldf_fem.mesh.reference import barycentric, basis, gauss_rule
+from ldf_fem.mesh.reference import barycentric, basis, gauss_rule, just_inside
 from ldf_fem.mesh.simplices import PERIODIC, WHOLE_BOUNDARY, SimplexMesh
 from ldf_fem.mesh.space import Nodes
 from ldf_fem.physics.models import Model
@@ -46,10 +46,41 @@ class Reservoirs:
 
     def at_nodes(self, nodes: Nodes) -> np.ndarray:
         """The density at each node: NaN off the reservoirs, and the mean where two meet."""
+        return self._at_nodes(nodes, self._densities)
+
+    def weights_at_nodes(self, nodes: Nodes, weights: Mapping[str, float]) -> np.ndarray:
+        """The same for a number on each reservoir, which is 0 unless given."""
+        return self._at_nodes(nodes, lambda name, x: np.full(len(x), weights.get(name, 0.0)))
+
+    def held_nodes(self, nodes: Nodes) -> dict[str, np.ndarray]:
+        """The nodes of each reservoir."""
+        return {
+            name: np.unique(nodes.of_cell[nodes.mesh.nodes_on(facets, nodes.degree)])
+            for name, facets in self.contacts(nodes.mesh).items()
+        }
+
+    def just_inside(self, mesh: SimplexMesh) -> dict[str, np.ndarray]:
+        """[point, axis] many places along each reservoir, on the domain's side of it."""
+        found: dict[str, list[np.ndarray]] = {}
+        for name, cells, corner in self._facets(mesh):
+            points = just_inside(_dense_facet_rule(mesh.dimension, corner)[0])
+            x = basis(mesh.order, points) @ mesh.nodes[cells]
+            found.setdefault(name, []).append(x.reshape(-1, mesh.dimension))
+        return {name: np.vstack(parts) for name, parts in found.items()}
+
+    def differ_on_a_piece(self, mesh: SimplexMesh, weights: Mapping[str, float]) -> bool:
+        """Whether particles can pass between two reservoirs of different weights."""
+        seen = {
+            (piece, weights.get(name, 0.0))
+            for name, facets in self.contacts(mesh).items()
+            for piece in np.unique(mesh.pieces[facets.any(axis=1)])
+        }
+        return len(seen) > len({piece for piece, _ in seen})
+
+    def _at_nodes(self, nodes: Nodes, values: Callable[[str, np.ndarray], np.ndarray]) -> np.ndarray:
         sums, counts = np.zeros(nodes.count), np.zeros(nodes.count)
-        for name, facets in self.contacts(nodes.mesh).items():
-            held = np.unique(nodes.of_cell[nodes.mesh.nodes_on(facets, nodes.degree)])
-            sums[held] += self._densities(name, nodes.x[held])
+        for name, held in self.held_nodes(nodes).items():
+            sums[held] += values(name, nodes.x[held])
             counts[held] += 1
         return np.divide(sums, counts, out=np.full(nodes.count, np.nan), where=counts > 0)
 
@@ -69,8 +100,12 @@ class Reservoirs:
                 errors[cells] += areas * np.abs((exact - fitted) @ weights)
         return errors / area
 
-    def check(self, mesh: SimplexMesh) -> tuple[float, float]:
-        """The least and greatest density, if every piece of the mesh has a proper steady state."""
+    def check(self, mesh: SimplexMesh, must_move: bool) -> tuple[float, float]:
+        """The least and greatest density, if every piece of the mesh has a proper steady state.
+
+        Args:
+            must_move: Refuse one that is empty or full, which only a start can make sense of.
+        """
         self._require_no_periodic_wall(mesh)
         pieces = mesh.pieces
         lowest, highest = np.full(pieces.max() + 1, np.inf), np.full(pieces.max() + 1, -np.inf)
@@ -83,10 +118,10 @@ class Reservoirs:
         for faulty, fault in (
             (np.isinf(lowest), "touches no reservoir, so it has no unique steady state"),
             ((highest <= low) | (lowest >= high), "is held on the range's bound: nothing moves"),
-        ):
+        )[: 1 + must_move]:
             if faulty.any():
                 where = describe_point(mesh.corners[faulty[pieces]][0].mean(axis=0))
-                raise InputError(f"the piece of the domain around {where} {fault}")
+                raise InputError(f"the piece of the domain around {where} {fault}", subject="reservoirs")
         return float(lowest.min()), float(highest.max())
 
     def _require_no_periodic_wall(self, mesh: SimplexMesh) -> None:

@@ -1,7 +1,7 @@
 """The steady state ρ̄ on one mesh and degree, with the operators that act about it."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -82,6 +82,10 @@ class SteadyState:
         return SliceAssembler(self.assembler, self.symbols.rule, self.nodal)
 
     @cached_property
+    def least_conductivity(self) -> np.ndarray:
+        return np.ones(len(self.nodes.mesh.cells))
+
+    @cached_property
     def laplacian(self) -> Operator:
         """∫ ∇u·∇v."""
         return self.operator(self._forms["laplacian"])
@@ -140,6 +144,24 @@ class SteadyState:
                 shift, self.mass
             )
         return self.resolvents[key]
+
+    def harmonic(self, weights: Mapping[str, float]) -> np.ndarray:
+        """[node] what has these values on the reservoirs, and diffuses no further. Collective."""
+        held = self.reservoirs.weights_at_nodes(self.nodes, weights)
+        function = self.space.function(np.nan_to_num(held))
+        flux = self.bind(_flux_form, function)[0]["flux"]
+        inside = np.zeros(self.assembler.size)
+        for _ in range(2):
+            inside -= self.stiffness.solve(self.assembler.vector(flux))
+            self.assembler.fill(function, inside)
+        return self.space.values(function)
+
+    def transport(self, weight: np.ndarray) -> tuple[float, float, float]:
+        """∫ J̄·∇w, the size of its terms, and ∫ σ(ρ̄) |∇w|², for w [node]. Collective."""
+        forms = self.bind(_flux_form, self.space.function(weight))[0]
+        parts = [dolfinx.fem.assemble_scalar(forms[name]) for name in ("mean", "energy", "variance")]
+        mean, energy, variance = self.layout.world.bcast(total(self.space.comm, np.array(parts)))
+        return float(mean), float(abs(mean) + energy * np.abs(self.nodal).max()), float(variance)
 
     def roughness(self) -> np.ndarray:
         """[cell] the share of ρ̄'s gradient energy that lies in its top degree. Collective."""
@@ -236,8 +258,8 @@ class SteadyState:
 
 def _steady_forms(symbols: Symbols, rho: ufl.Coefficient) -> dict[str, ufl.Form]:
     u, v = ufl.TrialFunction(symbols.V), ufl.TestFunction(symbols.V)
-    dx, grad, dot = symbols.dx, ufl.grad, ufl.dot
-    residual = -dot(symbols.mean_current(rho), grad(v)) * dx
+    dx, grad, dot = symbols.dx, ufl.grad, symbols.dot
+    residual = -dot(symbols.drift(rho), grad(v)) * dx
     return {
         "residual": residual,
         "jacobian": ufl.derivative(residual, rho, u),
@@ -246,4 +268,14 @@ def _steady_forms(symbols: Symbols, rho: ufl.Coefficient) -> dict[str, ufl.Form]
         "stiffness": symbols.D(rho) * dot(grad(u), grad(v)) * dx,
         "noise": symbols.sigma(rho) * dot(grad(u), grad(v)) * dx,
         "mass": u * v * dx,
+    }
+
+
+def _flux_form(symbols: Symbols, rho: ufl.Coefficient, w: ufl.Coefficient) -> dict[str, ufl.Form]:
+    slope, dot, dx = ufl.grad(w), symbols.dot, symbols.dx
+    return {
+        "flux": symbols.D(rho) * dot(slope, ufl.grad(ufl.TestFunction(symbols.V))) * dx,
+        "mean": dot(symbols.drift(rho), slope) * dx,
+        "energy": symbols.D(rho) * dot(slope, slope) * dx,
+        "variance": symbols.sigma(rho) * dot(slope, slope) * dx,
     }

@@ -3,13 +3,14 @@
 import functools
 from collections.abc import Callable
 
+import basix.ufl
 import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
 from ldf_fem.formula import Formula
-from ldf_fem.mesh.reference import gauss_rule
+from ldf_fem.mesh.reference import CELL_TYPES, gauss_rule
 from ldf_fem.mesh.space import element
 from ldf_fem.physics.models import Model
 from ldf_fem.undocumented import ordered_constant
@@ -21,8 +22,10 @@ class Symbols:
     Attributes:
         V: The abstract function space.
         rule, dx: The one quadrature and measure of all forms, so that they agree on what is steady.
-        E: The field.
+        E: The field; if it varies, the factor on that of the `medium`.
+        medium: The conductivity and the field at the rule's points, if either varies.
         floor: The least σ that the problem for ψ sees, as a fraction of a typical one.
+        least: The least that a typical σ is; 0 to take ρ̄'s.
         numbers: Each Constant, with its value.
     """
 
@@ -36,8 +39,18 @@ class Symbols:
         rule = {"quadrature_points": points, "quadrature_weights": weights}
         self.dx = ufl.dx(self.mesh, metadata={"quadrature_rule": "custom", **rule})
         self.numbers: dict[Expr, ArrayLike] = {}
-        self.E = self._constant(model.field or np.zeros(dimension))
-        self.floor = self._constant(0.0)
+        self.E = self._field = self._constant(model.uniform_field or np.zeros(dimension))
+        self.floor, self.least = self._constant(0.0), self._constant(0.0)
+        self.medium, self._conductivity = None, 1
+        if model.has_medium:
+            self.numbers[self.E] = np.ones(dimension)
+            sampled = basix.ufl.quadrature_element(
+                CELL_TYPES[dimension], (dimension * (dimension + 1),), points=points, weights=weights
+            )
+            self.medium = ufl.Coefficient(ufl.FunctionSpace(self.mesh, sampled))
+            *rows, field = np.reshape(list(self.medium), (-1, dimension)).tolist()
+            self._conductivity = ufl.as_matrix(rows)
+            self._field = ufl.elem_mult(self.E, ufl.as_vector(field))
 
         # High-degree polynomials overshoot the range, where a formula may mean nothing.
         # Out there D and σ follow their tangents.
@@ -53,13 +66,13 @@ class Symbols:
         """What tells these symbols from any others that would compile differently."""
         scalars = [symbol for symbol in self.numbers if symbol is not self.E]
         everything = ufl.as_vector([self._rho, self._D, self._sigma, *scalars])
-        return (ufl.dot(everything, everything) * ufl.dx(self.mesh)).signature() + self.rule[
-            0
-        ].tobytes().hex()
+        form = ufl.dot(everything, everything) * ufl.dx(self.mesh)
+        return f"{form.signature()} {self.rule[0].tobytes().hex()} {self.medium is None}"
 
-    def values(self, floor: float) -> np.ndarray:
+    def values(self, floor: float, least: float) -> np.ndarray:
         """All the numbers in a row, as a kernel takes them."""
-        return np.hstack([*(self.numbers | {self.floor: floor}).values()], dtype=float)
+        numbers = self.numbers | {self.floor: floor, self.least: least}
+        return np.hstack([*numbers.values()], dtype=float)
 
     def _constant(self, value: ArrayLike) -> Expr:
         symbol = ordered_constant(self.mesh, np.shape(value), len(self.numbers))
@@ -72,8 +85,13 @@ class Symbols:
     def sigma(self, rho: Expr) -> Expr:
         return ufl.replace(self._sigma, {self._rho: rho})
 
-    def mean_current(self, rho: Expr) -> Expr:
-        return -self.D(rho) * ufl.grad(rho) + self.sigma(rho) * self.E / 2
+    def drift(self, rho: Expr) -> Expr:
+        """The mean current, but for the conductivity."""
+        return -self.D(rho) * ufl.grad(rho) + self.sigma(rho) * self._field / 2
+
+    def dot(self, a: Expr, b: Expr) -> Expr:
+        """a · k b: the conductivity k multiplies D and σ alike, so it is a metric."""
+        return ufl.dot(a, self._conductivity * b)
 
     def _inside(self, formula: Formula) -> Expr:
         clipped = ufl.min_value(ufl.max_value(self._rho, self._low), self._high)

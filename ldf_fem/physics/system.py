@@ -15,6 +15,8 @@ from ldf_fem.mesh.layers import layered
 from ldf_fem.mesh.simplices import SimplexMesh
 from ldf_fem.mesh.space import Nodes
 from ldf_fem.parallel import Layout, abort_on_uncaught_error, shared_failure
+from ldf_fem.physics.free_energy import FreeEnergy
+from ldf_fem.physics.medium import Medium
 from ldf_fem.physics.models import Model
 from ldf_fem.physics.profiles import ProfileLike
 from ldf_fem.physics.reservoirs import Reservoirs
@@ -55,9 +57,10 @@ class System:
             fault = f"the field has {len(model.field)} component(s), but the domain is {dimension}d"
             raise InputError(fault, subject="field")
         self.comm, self.reservoirs = self.domain.comm, Reservoirs(reservoirs, model, dimension)
+        self.medium = Medium(model, dimension)
         mesh = self.domain.mesh()
         with shared_failure(self.comm):
-            self.span = self.reservoirs.check(mesh)  # their least and greatest density
+            self.span = self.reservoirs.check(mesh, False)  # their least and greatest density
         self._states: dict[tuple[SimplexMesh, int, Layout, float], SteadyState] = {}
         self._options: dict[str, Any] = {}
         self.layered = functools.lru_cache(_STATES_KEPT)(_layered)
@@ -94,6 +97,30 @@ class System:
     def has_one_minimum(self) -> bool:
         """Whether theory rules out a second minimum, so that a search would be wasted."""
         return self.model.is_convex or self.is_in_equilibrium or self.is_zero_range
+
+    def require_motion(self) -> None:
+        """Refuse a steady state that is empty or full. Collective."""
+        mesh = self.domain.mesh()
+        if np.isin(self.span, self.model.range).any():
+            with shared_failure(self.comm):
+                self.reservoirs.check(mesh, must_move=True)
+
+    def potential(self, rho: np.ndarray) -> np.ndarray:
+        """f′, about a density in the middle of the reservoirs'."""
+        return FreeEnergy(self.model, self._middle).potential(rho, self._middle)
+
+    @property
+    def _middle(self) -> float:
+        middle = float(np.mean(self.span))
+        return float(np.mean(np.clip(self.model.range, middle - 1, middle + 1))) if middle in self.model.range else middle
+
+    def farthest_potential(self, side: int) -> float:
+        """|f′| at an infinite density, low (0) or high (1), about the reservoirs' middle; or ∞."""
+        if np.isfinite(self.model.range[side]):
+            return np.inf
+        far = self._middle + (2 * side - 1) * (abs(self._middle) or 1.0) * np.array([1e15, 1e30])
+        near, further = np.abs(self.potential(far))
+        return float(further) if further - near < 1e-3 * further else np.inf
 
     def use_options(self, petsc_options: Mapping[str, Any]) -> None:
         """Forget the steady states if their solvers were set up under other options."""

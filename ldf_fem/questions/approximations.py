@@ -5,13 +5,17 @@ from dataclasses import replace
 
 from petsc4py import PETSc
 
+from ldf_fem.control.descent import Stage
 from ldf_fem.control.hierarchy import Hierarchy
 from ldf_fem.control.loop import Solver
 from ldf_fem.errors import InputError, SolverError
 from ldf_fem.minimise.question import Question
 from ldf_fem.parallel import Layout
 from ldf_fem.physics.system import System
+from ldf_fem.questions.cumulants import interpolated
+from ldf_fem.questions.limits import natural_bias
 from ldf_fem.questions.profile import ProfileQuestion
+from ldf_fem.questions.quantity import QuantityQuestion
 from ldf_fem.results.solution import Summary
 from ldf_fem.statement.settings import Settings
 from ldf_fem.theory.local_equilibrium import LocalEquilibrium
@@ -55,7 +59,7 @@ def local_equilibrium(system: System, question: Question, tolerance: float) -> f
 
 def gaussian(system: System, question: Question, settings: Settings) -> float:
     """½ δρ·C⁻¹δρ, as the limit of φ/ε² for a target shrunk by ε. Collective."""
-    solver = Solver(Hierarchy(system, replace(settings, search=False), question.meshes()))
+    solver = Solver(Hierarchy(system, replace(settings, search=False), question))
     tolerance = settings.tolerance or _LIMIT_ACCURACY
     shrink = 0.1 * math.sqrt(tolerance)
     for _ in range(_MOST_RESCALINGS):
@@ -67,6 +71,13 @@ def gaussian(system: System, question: Question, settings: Settings) -> float:
         else:
             return (8 * near.phi - far.phi) / shrink**2  # without φ's cubic term
     raise SolverError("φ is not quadratic in this target's amplitude, however small that is")
+
+
+def variance(stage: Stage) -> float:
+    """The second cumulant of a stage's quantity, as far as its plan holds it. Collective."""
+    assert isinstance(stage.question, QuantityQuestion)
+    radius = natural_bias(stage.hierarchy.system, stage.question) / 300
+    return float(interpolated(stage, radius, 2).deriv()(0.0))
 
 
 def _solved(solver: Solver, question: Question) -> Summary:

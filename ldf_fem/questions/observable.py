@@ -1,30 +1,22 @@
 """How improbable is a value of ∫ weight · ρ?"""
 
-from dataclasses import dataclass, replace
-from typing import Any
-
 from ldf_fem.action.action import Action
-from ldf_fem.minimise.free_end import FreeEnd
-from ldf_fem.minimise.question import Question
+from ldf_fem.minimise.ends import Condition
+from ldf_fem.minimise.free_ends import FreeEnds
 from ldf_fem.physics.profiles import Profile
+from ldf_fem.physics.system import System
+from ldf_fem.questions.quantity import QuantityQuestion
+from ldf_fem.statement.targets import Demand, Observable
 
 
-@dataclass(frozen=True)
-class ObservableQuestion(Question):
-    """∫ weight · ρ, at a fraction of the way from its mean to `value`."""
+class ObservableQuestion(QuantityQuestion):
+    """∫ weight · ρ in the steady state."""
 
-    weight: Profile
-    value: float
-    fraction: float = 1.0
+    @staticmethod
+    def of(system: System, target: Observable) -> "ObservableQuestion":
+        weight = Profile(target.weight, "the observable's weight", system.domain.dimension)
+        demand = Demand(target.value, target.bias)
+        return ObservableQuestion(demand, {"observable": {"weight": weight.text, **demand.words}}, weight)
 
-    def unknowns(self, action: Action, tolerance: float) -> FreeEnd:
-        return FreeEnd(action, self.weight, self.value, self.fraction, tolerance)
-
-    def partway(self, fraction: float) -> "ObservableQuestion":
-        return replace(self, fraction=fraction * self.fraction)
-
-    def tables(self) -> dict[str, dict[str, Any]]:
-        return {"observable": {"weight": self.weight.text, "value": self.value}}
-
-    def profiles(self) -> list[Profile]:
-        return [self.weight]
+    def unknowns(self, action: Action, tolerance: float) -> FreeEnds:
+        return FreeEnds(action, [Condition(None, True, self.weight, 1.0)], self.demand, tolerance)

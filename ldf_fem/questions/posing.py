@@ -13,24 +13,47 @@ from ldf_fem.errors import InputError
 from ldf_fem.mesh.space import Nodes
 from ldf_fem.minimise.question import Question, Trajectory
 from ldf_fem.parallel import shared_failure
-from ldf_fem.physics.profiles import Profile
 from ldf_fem.physics.system import System
+from ldf_fem.questions.current import CurrentQuestion
+from ldf_fem.questions.limits import require_finite
 from ldf_fem.questions.observable import ObservableQuestion
 from ldf_fem.questions.profile import ProfileQuestion, read_basis
+from ldf_fem.questions.quantity import QuantityQuestion
+from ldf_fem.questions.start import from_start
 from ldf_fem.statement.settings import BUDGETS, Settings
-from ldf_fem.statement.targets import Observable, TargetLike, TrajectoryLike
+from ldf_fem.statement.targets import Current, Demand, Observable, Start, TargetLike, TrajectoryLike
 
 type Tables = dict[str, dict[str, Any]]
 
 
-def pose(system: System, target: TargetLike, modes: Any = None) -> Question:
+def pose(
+    system: System, target: TargetLike, modes: Any = None, start: Start | None = None
+) -> Question:
     """The question that a target asks. Collective."""
-    if not isinstance(target, Observable):
-        return ProfileQuestion.of(system, target, read_basis(system, modes))
-    if modes is not None:
-        raise InputError("an observable's history cannot be restricted to modes", subject="modes")
-    weight = Profile(target.weight, "the observable's weight", system.domain.dimension)
-    return ObservableQuestion(weight, target.value)
+    question = pose_freely(system, target, modes, start)
+    if isinstance(question, QuantityQuestion):
+        if question.demand == Demand():
+            raise InputError(f"the {type(target).__name__.lower()} needs a value or a bias")
+        require_finite(system, question)
+    return question
+
+
+def pose_freely(system: System, target: TargetLike, modes: Any, start: Start | None) -> Question:
+    """The same, whatever the value or the bias. Collective."""
+    if not isinstance(start, Start | None):
+        raise InputError(f"start must be a Start, such as Start(0.1, profile=0.5), not {start!r}")
+    if modes is not None and (start or isinstance(target, Observable | Current)):
+        fault = "a history with a start" if start else "an observable's or a current's history"
+        raise InputError(f"{fault} cannot be restricted to modes", subject="modes")
+    question: Question
+    if isinstance(target, Observable):
+        question = ObservableQuestion.of(system, target)
+    elif isinstance(target, Current):
+        current = CurrentQuestion.of(system, target)
+        question = current if start else current.over_long_times(system)
+    else:
+        question = ProfileQuestion.of(system, target, read_basis(system, modes))
+    return from_start(system, question, start) if start else question
 
 
 def pose_trajectory(
@@ -40,7 +63,7 @@ def pose_trajectory(
     if given is None:
         return None, []
     if not isinstance(end, ProfileQuestion):
-        raise InputError("a trajectory leads to a profile, not to an observable's value")
+        raise InputError("a trajectory leads from the steady state to a profile, not to an observable's value")
     if callable(given):
 
         def at(s: float) -> Question:

@@ -115,12 +115,14 @@ class ProfileQuestion(Question):
         terms = [(c, _shape(target, equilibrium)) for c, target in self.terms]
         return terms[0][1] if len(terms) == 1 and terms[0][0] == 1 else _Blend(terms)
 
-    def unknowns(self, action: Action, tolerance: float) -> Unknowns:
-        shape = self.shape(action.equilibrium)
+    def integrals(self, action: Action, tolerance: float) -> Integrals:
         if self._integrals.get(action.state, (np.inf,))[0] > tolerance:
-            integrals = self._integrate(action.equilibrium, shape, tolerance)
+            integrals = self._integrate(action.equilibrium, self.shape(action.equilibrium), tolerance)
             self._integrals[action.state] = tolerance, integrals
-        parts = (action, shape, self._integrals[action.state][1])
+        return self._integrals[action.state][1]
+
+    def unknowns(self, action: Action, tolerance: float) -> Unknowns:
+        parts = (action, self.shape(action.equilibrium), self.integrals(action, tolerance))
         if self.basis is None:
             return WholeHistory(*parts)
         return Amplitudes(*parts).restrict_to(self.basis.on(action.state), tolerance)

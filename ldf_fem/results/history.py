@@ -1,9 +1,10 @@
 """An optimal history as plain arrays, from which ρ, ρ̂, J and the action follow at any time."""
 
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,26 +12,41 @@ from ldf_fem.errors import InputError
 from ldf_fem.mesh.field import Field
 from ldf_fem.mesh.reference import basis, basis_gradients, gauss_rule
 from ldf_fem.mesh.space import Nodes
+from ldf_fem.mesh.time_grid import Cycle, TimeGrid
 from ldf_fem.physics.free_energy import FreeEnergy
 from ldf_fem.physics.models import Model
 from ldf_fem.results.series import Series
 
 
+OWN_FIGURES = ("observable_value", "slope")  # those of a summary that differ between its minima
+
+
+class EndProfile(NamedTuple):
+    """Its values [node], and what makes it on a mesh of its own, refined to show any jump."""
+
+    nodal: np.ndarray
+    fit: Callable[[], Field]
+
+
 @dataclass(frozen=True, eq=False)
 class History:
-    """One local minimum of the action.
+    """One local minimum of the action. That for a current over long times is steady.
 
     Methods that take a time t ≤ 0 are collective, and return the same array on every rank.
+    At t = −∞ they give the steady state.
 
     Attributes:
         steady: [node] ρ̄.
-        deviation: ρ − ρ̄; its first row is the final profile's L² projection.
-        psi: The momentum beyond local equilibrium; its first row is unused.
-        running: [slice] the Lagrangian beyond local equilibrium.
+        deviation: ρ − ρ̄; the rows of its ends are L² projections.
+        psi: The momentum, beyond local equilibrium except on forward slices. It has no ends.
+        running: [slice] the action in a unit of time, likewise.
         contacts: For each reservoir, [cell, corner] whether it holds the opposite facet.
-        final: [node] the final profile.
-        fit_final: Makes the final profile on a mesh of its own, refined to show any jump.
+        ends: The final profile, and the start if there is one.
         amplitudes: [row, mode] the history's amplitudes, if it was restricted to modes.
+        lift: [node] what a bias on the current adds to `psi`, from the start on.
+        start_price: What it costs to have that start.
+        undisturbed: The deviation of the mean evolution from a given start.
+        figures: Its `OWN_FIGURES`, if it has them.
     """
 
     phi: float
@@ -40,28 +56,53 @@ class History:
     psi: Series
     running: np.ndarray
     contacts: dict[str, np.ndarray]
-    final: np.ndarray
-    fit_final: Callable[[], Field]
+    ends: list[EndProfile]
     amplitudes: np.ndarray | None
+    lift: np.ndarray | None = None
+    start_price: float = 0.0
+    undisturbed: Series | None = None
+    figures: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def nodes(self) -> Nodes:
         return self.deviation.nodes
 
     @property
+    def grid(self) -> TimeGrid:
+        return self.deviation.grid
+
+    @property
+    def final(self) -> np.ndarray:
+        return self.ends[0].nodal
+
+    def fit_final(self) -> Field:
+        return self.ends[0].fit()
+
+    @property
+    def is_steady(self) -> bool:
+        return isinstance(self.grid, Cycle)
+
+    @property
     def times(self) -> np.ndarray:
-        """The times of the slices and 0, ascending."""
-        return -np.append(0, self.deviation.grid.ages)[::-1] + 0.0
+        """The times of the slices and the ends, ascending."""
+        ages = [0.0] if self.is_steady else np.delete(self.grid.ages, self.grid.twins[1:])
+        return -np.union1d(ages, [0, self.grid.duration])[::-1] + 0.0
 
     def density(self, t: float) -> np.ndarray:
         """[node] ρ."""
-        if _age(t) == 0:
-            return self.final
-        weights = self.deviation.grid.history_at(np.array([_age(t)]))[0]
-        return np.clip(self.steady + self.deviation.combine(weights), *self.model.range)
+        age = self._age(t)
+        if age in (0, self.grid.duration):
+            return self.ends[age > 0].nodal
+        return self._density(self.deviation, age)
+
+    def undisturbed_density(self, t: float) -> np.ndarray:
+        """[node] the mean of ρ."""
+        return self._density(self.undisturbed, self._age(t)) if self.undisturbed else self.steady
 
     def momentum(self, t: float) -> np.ndarray:
         """[node] ρ̂ = f′(ρ) + ψ. On a bound of the range it is large rather than infinite."""
+        if self._is_forward(t):
+            return self._psi(t)
         rho, steady = (np.clip(a, *self.model.inner_range) for a in (self.density(t), self.steady))
         return self._free_energy.potential(rho, steady) + self._psi(t)
 
@@ -85,34 +126,60 @@ class History:
         mean, sigma = mean_current_and_sigma(self.density(t))
         steady, steady_sigma = mean_current_and_sigma(self.steady)
         # With ρ̂ = f′(ρ) + ψ put in, nothing is divided by σ(ρ), which vanishes in a void.
-        current = -mean + sigma * (2 * steady / steady_sigma + gradient(self._psi(t)))
+        current = sigma * gradient(self._psi(t))
+        current += mean if self._is_forward(t) else 2 * sigma * steady / steady_sigma - mean
         return np.linalg.solve(shapes.T * weights @ shapes, shapes.T * weights) @ current
 
     def action(self, t: float) -> float:
         """The action accumulated up to t; it reaches φ at t = 0."""
-        if _age(t) == 0:
-            return self.phi
-        rule = self.nodes.gauss_points
-        profiles = rule.sampler @ np.column_stack([self.density(t), self.steady])
-        density = self._free_energy.density(*np.clip(profiles, *self.model.inner_range).T)
-        beyond = self.deviation.grid.weights_before(_age(t)) @ self.running
-        return float(rule.weights @ density + beyond)
+        age, grid = self._age(t), self.grid
+        if age == 0 or age == np.inf:
+            return self.phi * (age == 0)
+        if self.is_steady:
+            raise InputError("over long times the action grows steadily, by `phi` in a unit of time")
+        action = grid.weights_before(age) @ self.running + self.start_price * (age <= grid.duration)
+        if not self._is_forward(t):
+            action += self._free_energy_at(t)
+        if age <= grid.edges[grid.turn]:
+            action -= self._free_energy_at(-grid.edges[grid.turn])
+        return float(action)
 
     def amplitudes_at(self, t: float) -> np.ndarray:
         """[mode] the aᵢ. Not collective."""
         if self.amplitudes is None:
             raise InputError("only a history that was restricted to modes has amplitudes")
-        return self.deviation.grid.history_at(np.array([_age(t)]))[0] @ self.amplitudes
+        return self.grid.history_at(np.array([self._age(t)]))[0] @ self.amplitudes
+
+    def _density(self, deviation: Series, age: float) -> np.ndarray:
+        weights = self.grid.history_at(np.array([age]))[0] * (age < np.inf)
+        return np.clip(self.steady + deviation.combine(weights), *self.model.range)
 
     def _psi(self, t: float) -> np.ndarray:
-        return self.psi.combine(np.append(0, self.psi.grid.slices_at(np.array([_age(t)]))))
+        age, grid = self._age(t), self.grid
+        weights = grid.slices_at(np.array([age]))[0] * (age < np.inf)
+        psi = self.psi.combine(np.pad(weights, (1, len(self.ends) - 1)))
+        is_counted = age < np.inf if self.is_steady else age <= grid.duration
+        return psi + self.lift if self.lift is not None and is_counted else psi
+
+    def _is_forward(self, t: float) -> bool:
+        age, grid = self._age(t), self.grid
+        return self.is_steady or (age <= grid.duration and (age > grid.edges[grid.turn] or grid.is_unsplit))
+
+    def _free_energy_at(self, t: float) -> float:
+        rule = self.nodes.gauss_points
+        profiles = rule.sampler @ np.column_stack([self.density(t), self.steady])
+        return rule.weights @ self._free_energy.density(*np.clip(profiles, *self.model.inner_range).T)
 
     @functools.cached_property
     def _free_energy(self) -> FreeEnergy:
-        return FreeEnergy(self.model, float(self.steady.mean()))
+        return FreeEnergy(self.model, float(np.mean([self.steady, *(end.nodal for end in self.ends[1:])])))
 
-
-def _age(t: float) -> float:
-    if not isinstance(t, Real) or not t <= 0:
-        raise InputError(f"a history runs up to t = 0, so t must be 0 or negative, not {t!r}")
-    return min(-float(t), 1e300)
+    def _age(self, t: float) -> float:
+        if not isinstance(t, Real) or not t <= 0:
+            raise InputError(f"a history runs up to t = 0, so t must be 0 or negative, not {t!r}")
+        age, duration = -float(t), self.grid.duration
+        if duration and not self.grid.has_past and age < np.inf:
+            if age > duration * (1 + 1e-9):
+                raise InputError(f"this history starts at t = {-duration:g}, after t = {t:g}")
+            return min(age, duration)
+        return age

@@ -13,7 +13,7 @@ from ldf_fem.physics.steady_state import SteadyState
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """A value at t = 0 and one on each slice, at every node. Every method is collective.
+    """A value in each row of a time grid, at every node. Every method is collective.
 
     Attributes:
         rows: [row, node] for all the rows, and this rank's run of the nodes.
@@ -26,19 +26,19 @@ class Series:
 
     @staticmethod
     def collect(
-        state: SteadyState, grid: TimeGrid, final: np.ndarray, slices: np.ndarray
+        state: SteadyState, grid: TimeGrid, ends: np.ndarray, slices: np.ndarray
     ) -> "Series":
         """The series of this rank's unknowns; it is zero at the reservoirs."""
         comm, nodes, held = state.layout.world, state.nodes, state.assembler.node_of_unknown
         first_row = share(grid.slices, state.layout.time).start + 1
         parcels = [
-            (first_row, held[wanted], final[wanted], slices[:, wanted])
+            (first_row, held[wanted], ends[:, wanted], slices[:, wanted])
             for wanted in _by_owner(held, nodes.count, comm)
         ]
         mine = share(nodes.count, comm)
-        rows = np.zeros((grid.slices + 1, mine.stop - mine.start))
-        for first_row, numbers, final, slices in _exchange(comm, parcels):
-            rows[0, numbers - mine.start] = final
+        rows = np.zeros((grid.slices + len(ends), mine.stop - mine.start))
+        for first_row, numbers, ends, slices in _exchange(comm, parcels):
+            rows[np.ix_(grid.end_rows, numbers - mine.start)] = ends
             rows[first_row : first_row + len(slices), numbers - mine.start] = slices
         return Series(comm, nodes, grid, rows)
 
@@ -69,9 +69,9 @@ class Guess:
     """A history from one level, as a start for any other level or question.
 
     Attributes:
-        remainder: The history less the relaxation of its final profile, which holds all that is
-            rough in it. Its first row is the potential that decides that profile, if it is free.
-        psi, floor: Its momentum, and the floor under σ that suited it, if those are known.
+        remainder: The history less the relaxation of its ends, which holds all that is rough in it.
+            The ends' own rows have the potentials that decide them, if they are free.
+        psi, floor, bias: Its momentum, the floor under σ that suited it, and its bias, if known.
         kinetic: [slice] the part of its Lagrangian that is quadratic in ρ̇, if that is known.
         is_stray: Whether its descent stopped short, so that it may yet join another branch.
         is_hard: Whether it needs a preconditioner that follows the history.
@@ -83,6 +83,7 @@ class Guess:
     kinetic: np.ndarray | None = None
     is_stray: bool = False
     is_hard: bool = False
+    bias: float | None = None
 
 
 def _by_owner(numbers: np.ndarray, count: int, comm: MPI.Comm) -> list[np.ndarray]:

@@ -101,7 +101,5 @@ def _discretisation(domain: Domain, mesh_size: float | None) -> tuple[SimplexMes
 
 def _source_form(symbols: Symbols, rho_bar: ufl.Coefficient) -> dict[str, ufl.Form]:
     u, v, rho = ufl.TrialFunction(symbols.V), ufl.TestFunction(symbols.V), ufl.variable(rho_bar)
-    drive = (
-        ufl.diff(symbols.sigma(rho), rho) / (2 * symbols.D(rho_bar)) * symbols.mean_current(rho_bar)
-    )
-    return {"source": ufl.dot(drive, ufl.grad(u * v)) * symbols.dx}
+    drive = ufl.diff(symbols.sigma(rho), rho) / (2 * symbols.D(rho_bar)) * symbols.drift(rho_bar)
+    return {"source": symbols.dot(drive, ufl.grad(u * v)) * symbols.dx}

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -57,23 +57,32 @@ class Integrals:
 class LocalEquilibrium:
     """The free energy about one discrete steady state. All the ranks share out its cells.
 
+    Args:
+        densities: Others that count as typical, besides the reservoirs'.
+
     Attributes:
         rho_bar: ρ̄, to evaluate anywhere.
-        curvature: f″ at a typical density.
+        typical: A typical density.
+        curvature: f″ there.
+        room: How far that density can move before σ is another.
         scale: F's order of magnitude for a deviation as large as ρ̄ itself.
     """
 
-    def __init__(self, state: SteadyState) -> None:
+    def __init__(self, state: SteadyState, densities: Sequence[float] = ()) -> None:
         self.state, self._comm = state, state.layout.world
         mesh = state.nodes.mesh
         by_cell = state.nodal[state.nodes.of_cell]
         self.rho_bar = _ClippedField(mesh, state.nodes.degree, by_cell, state.model.range)
-        self.free_energy = _free_energy(state.model, _middle(state))
-        self.density_scale = float(np.abs(state.nodal).max())
-        self.curvature = float(self.free_energy.curvature(_middle(state)))
+        held = np.append(state.nodal[state.is_pinned], densities)
+        self.typical = float(held.min() + held.max()) / 2
+        self.free_energy = _free_energy(state.model, self.typical)
+        self.density_scale = float(np.abs(np.append(state.nodal, densities)).max())
+        gap = np.abs(np.subtract(state.model.range, self.typical)).min()
+        self.room = float(min(gap, self.density_scale or 1.0))
+        self.curvature = float(self.free_energy.curvature(self.typical))
         self.scale = float(mesh.volumes.sum() * self.curvature * self.density_scale**2)
         # ρ̄ is only this good, so a profile written in terms of it may overshoot by as much.
-        self._slack = np.abs(by_cell @ top_degree(mesh.dimension, state.nodes.degree).T).max(axis=1)
+        self.slack = np.abs(by_cell @ top_degree(mesh.dimension, state.nodes.degree).T).max(axis=1)
 
     def integrate(self, shape: Shape, tolerance: float, like: Rule | None = None) -> Integrals:
         """Integrate a profile, however rough, to a relative tolerance. Collective.
@@ -84,7 +93,7 @@ class LocalEquilibrium:
 
         def integrand(cells: np.ndarray, points: np.ndarray, x: np.ndarray) -> np.ndarray:
             rho_bar = self.rho_bar.in_cells(cells, points)
-            slack = self._slack[cells] if shape.follows_steady_state else 0.0
+            slack = self.slack[cells] if shape.follows_steady_state else 0.0
             rho = require_in_range(
                 self.state.model, shape.label, shape.values(x, rho_bar), x, slack
             )
@@ -233,8 +242,3 @@ _free_energy = functools.lru_cache(maxsize=16)(FreeEnergy)
 
 def _batches(rule: Rule, size: int = 8192) -> list[slice]:
     return [slice(start, start + size) for start in range(0, len(rule.weights), size)]
-
-
-def _middle(state: SteadyState) -> float:
-    held = state.nodal[state.is_pinned]
-    return float(held.min() + held.max()) / 2

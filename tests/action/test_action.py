@@ -19,8 +19,9 @@ BUMP = "rho_bar + 0.3*sin(pi*x)*y"
 def level_for(target, modes, time_ranks):
     system = ldf.System(NONLINEAR, ldf.rectangle(), {"left": 0.4, "right": "1 + 0.3*y"})
     grid = ldf.Discretization(degree=2, mesh_size=1 / 3, time_intervals=2, time_degree=2)
-    hierarchy = Hierarchy(system, Settings(discretization=grid, time_ranks=time_ranks), [])
-    return hierarchy.level(pose(system, target, modes), hierarchy.first_plan())
+    question = pose(system, target, modes)
+    hierarchy = Hierarchy(system, Settings(discretization=grid, time_ranks=time_ranks), question)
+    return hierarchy.level(question, hierarchy.first_plan())
 
 
 def dot(a, b):

@@ -1,0 +1,121 @@
+"""Cumulants: the derivatives of a quantity's value with respect to its bias, at zero.
+
+On one plan that value is an analytic function, which a few Chebyshev points determine. What the
+plan itself is worth shows on richer ones; the loop of error control then makes a finer one.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import Chebyshev, chebyshev
+
+from ldf_fem import deadline
+from ldf_fem.action.roughness import TOP_DEGREES
+from ldf_fem.control.descent import Stage
+from ldf_fem.control.hierarchy import Hierarchy
+from ldf_fem.control.loop import MISHAPS, Solver
+from ldf_fem.errors import SolverError
+from ldf_fem.physics.system import System
+from ldf_fem.progress import report, status
+from ldf_fem.questions.limits import natural_bias
+from ldf_fem.questions.quantity import QuantityQuestion
+from ldf_fem.results.series import Guess
+from ldf_fem.results.solution import Cumulants, Summary
+from ldf_fem.statement.settings import Settings
+
+MOST_ORDER = 8
+_MOST_ROUNDS = 5
+_VANISHING = 1e-3  # of its natural size, below which a cumulant is judged against that
+_EXACT = 1e-24  # the optimiser's accuracy
+
+
+def cumulants_of(system: System, question: QuantityQuestion, order: int, settings: Settings) -> Cumulants:
+    """The first few cumulants, to the settings' tolerance. Collective."""
+    tolerance, reach = settings.tolerance, natural_bias(system, question)
+    settings, guesses = replace(settings, search=False), list[Guess]()
+    first = solver = Solver(Hierarchy(system, settings, question))
+    best: tuple[float, Cumulants] | None = None
+    for _ in range(_MOST_ROUNDS):
+        for sign in (1, -1):
+            stage, summary = solver.answer(question.demanding(bias=sign * reach / 3))
+        status(system.comm, phase="finding the cumulants")
+        try:
+            with deadline.enforced(first.deadline if best else None):
+                values, errors = _measured(stage, summary, order, reach)
+        except MISHAPS as mishap:
+            if best is None:
+                raise
+            return replace(best[1], reason=first.in_words(mishap))
+        if not tolerance:
+            return Cumulants(cumulants=values[:order].tolist(), error_estimate=None, converged=summary.converged, reason=summary.reason)
+        excess = float(np.max((errors / _sizes(values, reach))[:order])) / tolerance
+        report(system.comm, f"the cumulants' largest relative error is {excess * tolerance:.1e}")
+        reason = summary.reason or "refining has stopped helping" if excess > 1 else None
+        found = Cumulants(cumulants=values[:order].tolist(), error_estimate=errors[:order].tolist(), converged=reason is None, reason=reason)
+        has_stalled = best is not None and excess > best[0] / 1.5
+        best = (excess, found) if best is None or excess < best[0] else best
+        if excess <= 1 or has_stalled or not summary.converged:
+            break
+        reached = min((summary.error_estimate or 0) / stage.branches[0].size, settings.tolerance or 1)
+        settings = replace(settings, tolerance=max(reached / min(3 * excess, 1000), 1e-11))
+        guesses, solver = [stage.branches[0].guess], Solver(Hierarchy(system, settings, question))
+        solver.deadline = first.deadline
+        solver.resume(guesses)
+    assert best
+    return best[1]
+
+
+def interpolated(stage: Stage, radius: float, count: int, **changes: Any) -> Chebyshev:
+    """The quantity's value against its bias, on a stage's plan or on one with these changes."""
+    question, guess = stage.question, None
+    assert isinstance(question, QuantityQuestion)
+    biases, values = radius * chebyshev.chebpts1(count), []
+    for bias in biases:
+        level = stage.asking(question.demanding(bias=float(bias))).level(**changes)
+        level.unknowns.settle_for(stage.branches[0].size)
+        descent = level.descend(level.start(guess), accuracy=_EXACT, least_steps=1)
+        if descent.failure and not descent.decrement < 1e-14 * level.unknowns.scale:
+            raise SolverError(f"the minimiser stopped short at a bias of {bias:.3g} ({descent.failure})")
+        values.append(level.unknowns.ending(descent.x).figures["observable_value"])
+        guess = level.guess(descent.x)
+    return Chebyshev.fit(biases, values, count - 1, domain=(-radius, radius))
+
+
+def _measured(stage: Stage, summary: Summary, order: int, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    """At least two cumulants, and their errors."""
+    order, tolerance, plan = max(order, 2), stage.hierarchy.settings.tolerance, stage.plan
+
+    def derivatives(series: Chebyshev) -> np.ndarray:
+        return np.array([series.deriv(n)(0.0) for n in range(order)])
+
+    count, radius, tries = 2 * math.ceil(order / 2) + 4, reach * order / 40, []
+    for count, radius in ((count, radius), (count + 4, 2 * radius), (count + 8, radius)):  # noqa: B020
+        series = interpolated(stage, radius, count)
+        values = derivatives(series)
+        errors = np.abs(values - derivatives(series.truncate(count - 2)))
+        tries.append((np.max(errors / _sizes(values, reach)), count, radius, values, errors))
+        if tries[-1][0] < (tolerance or 1e-6) / 3:
+            break
+    _, count, radius, values, errors = min(tries, key=lambda attempt: attempt[0])
+    if not tolerance:
+        return values, errors
+
+    grid, dimension = plan.grid, plan.mesh.dimension
+    probes = [(plan.degree + 1, {"degree": plan.degree + TOP_DEGREES[dimension]})]
+    if grid.start or grid.has_past:
+        richer = replace(grid, degree=grid.degree + 1)
+        probes.append((5, {"grid": richer.extended(2) if grid.has_past else richer}))
+    if plan.inset:
+        probes.append((3, {"inset": 4 * plan.inset}))
+    for safety, changes in probes:
+        errors += safety * np.abs(derivatives(interpolated(stage, radius, count, **changes)) - values)
+    sources = summary.error_sources or {}
+    relative = (sources.get("geometry", 0) + sources.get("quadrature", 0)) / stage.branches[0].size
+    return values, errors + (relative + 1e-13) * _sizes(values, reach)
+
+
+def _sizes(values: np.ndarray, reach: float) -> np.ndarray:
+    natural = abs(values[1]) * reach ** (1.0 - np.arange(len(values)))
+    return np.maximum(np.abs(values), _VANISHING * natural) + 1e-300
