@@ -1,7 +1,7 @@
 """The steps "estimate" and "refine", which know the sources of error only as a list."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -91,7 +91,7 @@ def refine(stage: Stage, errors: list[Errors], tolerance: float) -> Plan:
 
 
 def _remedied(stage: Stage, errors: list[Errors], tolerance: float, strictness: float) -> Plan:
-    plan = stage.plan
+    plan = replace(stage.plan, is_steep=stage.plan.is_steep or stage.branches[0].is_steep)
     for name, source in SOURCES.items():
         excesses = []
         for its in (its for its in errors if name in its.estimates):

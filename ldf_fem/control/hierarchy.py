@@ -175,7 +175,7 @@ class Hierarchy:
             spacing = 4 if is_probe or is_dear else 2
             action = Action(self._state(plan), plan.grid, spacing, self.frame.weights, self.frame.densities)
             tolerance = self.settings.tolerance
-            level = Level(action, question, tolerance and tolerance / plan.rigour)
+            level = Level(action, question, tolerance and tolerance / plan.rigour, plan.mesh is not plan.base)
         self._levels[plan] = level if level.question is question else level.asking(question)
         return self._levels[plan]
 

@@ -15,12 +15,13 @@ from ldf_fem.control.verdict import Round, is_nothing, meets, negligible, summar
 from ldf_fem.errors import SolverError
 from ldf_fem.minimise.question import Question, Trajectory
 from ldf_fem.minimise.search import explore
-from ldf_fem.progress import report, status
+from ldf_fem.progress import report, status, warn
 from ldf_fem.results.series import Guess
 from ldf_fem.results.solution import Summary
 
 _PATIENCE = 8  # the refinements that may pass without halving the error
 _PATIENT_SECONDS = 20.0  # after this long without halving it, and as long as before, two may
+_MOST_RESCUES = 2  # finer plans that are made for the sake of the search's unfinished descents
 _RESOLVED = 0.02  # the relative error at which a level is fit for the search
 MISHAPS = (deadline.OutOfTimeError, SolverError, PETSc.Error, np.linalg.LinAlgError)
 
@@ -39,7 +40,7 @@ class Solver:
         system, settings = hierarchy.system, hierarchy.settings
         self._comm, self._tolerance, self._record = system.comm, settings.tolerance or 0.0, record
         seconds = settings.max_seconds
-        self.deadline = seconds and (started or time.perf_counter()) + seconds
+        self.deadline = (started or time.perf_counter()) + seconds if seconds else None
         # Equilibrium and a zero range settle how a profile arises, but not how a current does.
         is_endless = hierarchy.frame.is_endless
         self.may_branch = not (system.has_one_minimum if is_endless else system.model.is_convex)
@@ -72,6 +73,7 @@ class Solver:
         stage = descend(stage, self._starts, self._record, trajectory=path, deadline=self.deadline)
         self._zero = negligible(stage)
         self._softest: float | None = None  # the lowest curvature, once there has been a search
+        self._rescues, self._has_given_up = 0, False
         rounds = [Round(stage, unmeasured(stage) if self._tolerance else [])]
         try:
             with deadline.enforced(self.deadline):
@@ -84,7 +86,10 @@ class Solver:
         search = "off" if self.may_branch else "needless"
         if self._may_search:
             search = "unfinished" if self._softest is None else "done"
-        return last.stage, summary(last, search, not self.may_branch, self._zero)
+        found = summary(last, search, not self.may_branch, self._zero)
+        if self._has_given_up:
+            warn(self._comm, "the search gave up some higher histories that it could not resolve")
+        return last.stage, replace(found, search="unfinished") if self._has_given_up else found
 
     def _converge(self, rounds: list[Round]) -> Round:
         """Refine until the minima are within the tolerance; failing that, the best round."""
@@ -104,9 +109,19 @@ class Solver:
             if now.finer is None:
                 return now
             clock.append(time.perf_counter())
-            if self._comm.bcast(_has_stalled(rounds, clock)):
+            if self._comm.bcast(_has_stalled(rounds, clock, self.deadline is None)):
                 return self._examine(_best(rounds))
-            stage = advance(now.stage, now.finer, self._record)
+            stage = self._pruned(advance(now.stage, now.finer, self._record))
+
+    def _pruned(self, stage: Stage) -> Stage:
+        """Without the descents that finer plans have not let finish, if they are no lower."""
+        best, finished = stage.branches[0], stage.finished
+        self._rescues += len(finished) < len(stage.branches) and not best.descent.failure
+        if self._rescues < _MOST_RESCUES or best.descent.failure:
+            return stage
+        kept = [b for b in stage.branches if not b.descent.failure or b.cost < best.cost]
+        self._has_given_up |= len(kept) < len(stage.branches)
+        return replace(stage, branches=kept)
 
     def _estimate(self, stage: Stage, last: Round) -> list[Errors]:
         """The errors, all raised for good if they show that the last round's were too low."""
@@ -159,13 +174,13 @@ def _best(rounds: list[Round]) -> Round:
     return min(reversed(fit), key=lambda now: min(errors.total for errors in now.errors))
 
 
-def _has_stalled(rounds: list[Round], clock: list[float]) -> bool:
+def _has_stalled(rounds: list[Round], clock: list[float], minds_time: bool) -> bool:
     """Whether the error has long failed to halve. A new branch starts the count afresh."""
     mark = 0
     for number, now in enumerate(rounds):
         then = rounds[mark]
-        if now.error < then.error / 2 or len(now.stage.finished) > len(then.stage.finished):
+        if now.error < then.error / 2 or len(now.stage.branches) > len(then.stage.branches):
             mark = number
     idle, seconds = len(rounds) - 1 - mark, clock[-1] - clock[mark]
-    is_slow = seconds > max(_PATIENT_SECONDS, clock[mark] - clock[0])
+    is_slow = minds_time and seconds > max(_PATIENT_SECONDS, clock[mark] - clock[0])
     return idle >= _PATIENCE or (idle >= 2 and is_slow)

@@ -19,6 +19,7 @@ from ldf_fem.control.indicators import Estimate
 from ldf_fem.mesh.adaptivity import largest, singular_corners
 from ldf_fem.mesh.time_grid import Cycle
 from ldf_fem.minimise.level import Branch, Level
+from ldf_fem.minimise.newton import UNRESOLVED
 
 SOURCES: dict[str, "Source"] = {}  # by their names in `error_sources`
 _MOST_RIGOUR = 1e4
@@ -223,7 +224,7 @@ class Time(Source):
 
     def remedy(self, stage: Stage, plan: Plan, excess: np.ndarray) -> Plan:
         # At the ends one cut gains little, and still less beside a layer.
-        gain, most = (30, 1) if plan.mesh is plan.base else (8, 3)
+        gain, most = (30, 1) if plan.mesh is plan.base else (8, 2)
         gain, most = (3, 4) if plan.grid.is_unsplit else (gain, most)
         more = np.minimum(np.log(np.maximum(excess, 1)) // np.log(gain), most)
         return replace(plan, grid=plan.grid.split(largest(excess) + more.astype(int) * (stage.plan.grid.spans[:, 0] == 0)))
@@ -303,6 +304,7 @@ def _probe(
     else:
         descent = richer.descend(start, accuracy=richer.tolerance / 100, watch=is_done)
     cost, decrement = descent.value + richer.price(), descent.decrement
+    branch.is_steep |= descent.failure == UNRESOLVED
     if descent.failure:
         change = min(abs(cost - branch.cost) + 10 * decrement, richer.unknowns.scale / 10)
     else:

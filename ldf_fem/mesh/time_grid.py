@@ -152,6 +152,19 @@ class TimeGrid:
         shapes = _lagrange(np.append(0, _collocation(self.degree)[0]), local)
         return np.einsum("ak,akr->ar", shapes * (local <= 1)[:, None], self._knots[intervals])
 
+    def tamed(self, weights: np.ndarray, ages: np.ndarray, is_split: bool) -> np.ndarray:
+        """`history_at`, made piecewise linear in the last moments: a layer makes a polynomial ring.
+
+        Args:
+            is_split: Keep only the first interval's ends, for a grid that is much finer there.
+        """
+        rows = [0, self.degree] if is_split else list(range(self.degree + 1))
+        knots, is_young = np.append(0, self.ages)[rows], ages < self.edges[1]
+        hats = [np.interp(ages[is_young], knots, hat) for hat in np.eye(len(rows))]
+        weights = weights * ~is_young[:, None]
+        weights[np.ix_(is_young, rows)] = np.transpose(hats)
+        return weights
+
     def slices_at(self, ages: np.ndarray) -> np.ndarray:
         """[age, slice] the matrix from values on the slices to values at these ages."""
         intervals, local = self._find(ages)

@@ -46,6 +46,7 @@ class Branch:
         hurry: About T·H, which is what it pays for having no more time than the horizon T.
         attention: [slice] the weights with which to compare another history with it.
         curvature: The lowest eigenvalue of the preconditioned Hessian, once it is known.
+        is_steep: Whether it has outrun its grid, or a richer one.
         shift: What extrapolation adds to the cost.
     """
 
@@ -62,6 +63,7 @@ class Branch:
     guess: Guess
     curvature: float | None = None
     shift: float = 0.0
+    is_steep: bool = False
 
     @property
     def limit(self) -> float:
@@ -90,6 +92,9 @@ class Branch:
 class Level:
     """A question, posed on an action. Every method is collective.
 
+    Args:
+        is_layered: Whether its mesh has layers along the reservoirs.
+
     Attributes:
         tolerance: The relative error allowed in φ, of which the optimiser and the quadrature of
             the final profile take small parts.
@@ -98,8 +103,8 @@ class Level:
 
     _floor = 0.0  # that of the last descent
 
-    def __init__(self, action: Action, question: Question, tolerance: float | None) -> None:
-        self.action, self.question = action, question
+    def __init__(self, action: Action, question: Question, tolerance: float | None, is_layered: bool) -> None:
+        self.action, self.question, self._is_layered = action, question, is_layered
         self._given, self.comm = tolerance, action.layout.world
         self.tolerance = tolerance or _FIXED_TOLERANCE[action.state.nodes.mesh.dimension]
         # Only a finer grid can help a guarded descent, and only a growing σ lets one run away.
@@ -111,7 +116,7 @@ class Level:
 
     def asking(self, question: Question) -> "Level":
         """Another question on the same action."""
-        return Level(self.action, question, self._given)
+        return Level(self.action, question, self._given, self._is_layered)
 
     def start(self, guess: Guess | None) -> Start:
         """Where to start, given a guess from any level; with none, the reversed relaxation."""
@@ -120,6 +125,8 @@ class Level:
             return Start(unknowns.first(), psi, _first_floor(action.state.model), bias=unknowns.bias)
         grid, ages = guess.remainder.grid, former_ages(guess, action.grid)[action.mine]
         ends, weights = np.eye(grid.rates.shape[1])[grid.end_rows], grid.history_at(ages)
+        if self._is_layered and action.grid != grid:
+            weights = grid.tamed(weights, ages, is_split=action.grid.edges[1] < grid.edges[1])
         weights[:, grid.end_rows] = 0  # those rows are potentials, not part of the history
         rows = guess.remainder.sample(np.vstack([ends, weights]), action.state)
         if guess.psi:
@@ -212,6 +219,7 @@ class Level:
                 kinetic=kinetic,
                 is_stray=bool(descent.failure),
             ),
+            is_steep=descent.failure == UNRESOLVED,
         )
 
     def history(self, branch: Branch, undisturbed: Branch | None = None) -> History:

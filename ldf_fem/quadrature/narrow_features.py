@@ -63,12 +63,13 @@ def find_narrow_features(
         found += 2**d * stakes[met].sum()
 
         follow = (widths > _NOISE * scale) & (pieces.insets < LARGEST_INSET)
+        is_closing = widths <= 0.65 * parent_widths
         if tiles >= _FIRST_TILES[d]:
-            follow &= ~(widths <= 0.65 * parent_widths) | (widths > scale)
+            follow &= ~is_closing | (widths > scale)
             follow[follow] = _shown(pieces, values, follow) < 0.7 * widths[follow]
         ranked = np.flatnonzero(follow)[np.argsort(-stakes[follow])]
         chosen, dropped = np.split(ranked, [boxes_left // 2 ** (d + 1)])
-        unexplored += stakes[dropped].sum()
+        unexplored += stakes[dropped[~is_closing[dropped]]].sum()
 
         pieces = pieces[chosen].split()
         parent_widths = widths[chosen].repeat(2**d)
