@@ -29,7 +29,14 @@ from ldf_fem.questions.scan import scan_line
 from ldf_fem.result import Result
 from ldf_fem.results.solution import Cumulants, Scan
 from ldf_fem.statement.settings import DEFAULT_TOLERANCE, MAX_UNKNOWNS, Discretization, Settings
-from ldf_fem.statement.targets import Current, ModeSum, Observable, Start, TargetLike, TrajectoryLike
+from ldf_fem.statement.targets import (
+    Current,
+    ModeSum,
+    Observable,
+    Start,
+    TargetLike,
+    TrajectoryLike,
+)
 from ldf_fem.theory.correlation import Correlation
 from ldf_fem.theory.modes import MODES_AIM, Modes, resolve_modes
 
@@ -240,7 +247,9 @@ def _sampled(
 
 
 @contextmanager
-def _working_on(system: System, petsc_options: PetscOptions, start: Start | None = None) -> Iterator[None]:
+def _working_on(
+    system: System, petsc_options: PetscOptions, start: Start | None = None
+) -> Iterator[None]:
     if not isinstance(petsc_options, Mapping | None):
         raise InputError(f"petsc_options must be a dict, not {petsc_options!r}")
     comm = checked_system(system).comm

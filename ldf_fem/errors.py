@@ -4,7 +4,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Literal
 
-type Subject = Literal["field", "conductivity", "start", "domain", "reservoirs", "modes", "time_ranks", "discretization"]
+type Subject = Literal[
+    "field",
+    "conductivity",
+    "start",
+    "domain",
+    "reservoirs",
+    "modes",
+    "time_ranks",
+    "discretization",
+]
 
 
 class InputError(ValueError):

@@ -42,7 +42,9 @@ class Result(Summary):
         error = "" if self.error_estimate is None else f" ± {self.error_estimate:.1e}"
         verdict = "converged" if self.converged else f"not converged: {self.reason}"
         if self.solution.is_biased:
-            return f"<Result generating function = {self.generating_function:.10g}{error}, {verdict}>"
+            return (
+                f"<Result generating function = {self.generating_function:.10g}{error}, {verdict}>"
+            )
         return f"<Result φ = {self.phi:.10g}{error}, {verdict}>"
 
     @property

@@ -47,7 +47,12 @@ class Action:
     """
 
     def __init__(
-        self, state: SteadyState, grid: TimeGrid, spacing: float, weights: Mapping[str, float], densities: Sequence[float],
+        self,
+        state: SteadyState,
+        grid: TimeGrid,
+        spacing: float,
+        weights: Mapping[str, float],
+        densities: Sequence[float],
     ) -> None:
         self.state, self.grid, self.layout = state, grid, state.layout
         self._assembler, self._spread = state.slice_assembler, state.assembler.spread
@@ -58,7 +63,9 @@ class Action:
 
         self._symbols = symbols = symbols_for(state.model, state.nodes.mesh.dimension, 1, 1)
         self._kernels = kernels(slice_forms, symbols, FIELDS, self.layout.world)
-        self._least = grid.is_unsplit * _LASTING_VOID * float(state.model.mobility(self.equilibrium.typical))
+        self._least = (
+            grid.is_unsplit * _LASTING_VOID * float(state.model.mobility(self.equilibrium.typical))
+        )
         self._numbers = symbols.values(LEAST_FLOOR, self._least)
         self._given: dict[str, np.ndarray] = {}  # the fields that no unknown changes
 
@@ -74,7 +81,10 @@ class Action:
         self.lift = Lift(state, weights, grid.is_counted[self.mine]) if weights else None
         rows = (twin - self.mine.start for twin in grid.twins[:1])
         self._turns = {row: Turn(self.equilibrium) for row in rows if 0 <= row < self.shape[0]}
-        self.K, self._steady = Stiffness(state, self.weights, self._least), state.assembler.restrict(state.nodal)
+        self.K, self._steady = (
+            Stiffness(state, self.weights, self._least),
+            state.assembler.restrict(state.nodal),
+        )
         self.precision, self.sharpness = 0.0, 1e-11
 
         self.mass_entries = functools.partial(
@@ -87,7 +97,9 @@ class Action:
         self.roughness = Roughness(state, grid, self.lift)
         self.preconditioner = Preconditioner(self, spacing)
 
-    def anchor(self, floor: float, psi: np.ndarray, bias: float, relaxed: np.ndarray | None) -> None:
+    def anchor(
+        self, floor: float, psi: np.ndarray, bias: float, relaxed: np.ndarray | None
+    ) -> None:
         """Set the floor under σ, anchored at this momentum.
 
         Where σ is far less than it might be, a step can't see the wall at σ = 0 until it hits it.
@@ -147,7 +159,9 @@ class Action:
         self.running += np.einsum("ku,ku->k", residual, correction) / 2
         self.running -= self.bias * self.lift.overlaps(self._rates) if self.lift else 0
         self.psi = self.psi + correction
-        value = self.weights @ self.running + sum(t.value(slices[k]) for k, t in self._turns.items())
+        value = self.weights @ self.running + sum(
+            t.value(slices[k]) for k, t in self._turns.items()
+        )
         self._value = self.layout.world.allreduce(float(value)) + self.bias * (drive.transfer or 0)
         return self._value
 

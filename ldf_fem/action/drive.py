@@ -36,7 +36,10 @@ class Lift:
         self.nodal, self.is_counted = state.harmonic(weights), is_counted
         self.conducts = state.reservoirs.differ_on_a_piece(state.nodes.mesh, weights)
         values, slices = self.nodal[state.space.node_of_dof], state.slice_assembler
-        self.block, self.moments = np.outer(values, is_counted), slices.moments(slices.at_points(values))
+        self.block, self.moments = (
+            np.outer(values, is_counted),
+            slices.moments(slices.at_points(values)),
+        )
         self.mean, self.traffic, self.variance = state.transport(self.nodal)
 
     def overlaps(self, rates: np.ndarray) -> np.ndarray:

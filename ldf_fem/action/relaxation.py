@@ -16,7 +16,12 @@ _DEPTH = 3  # vectors for each shift
 
 def relaxation(action: Action, ends: np.ndarray) -> np.ndarray:
     """[slice, unknown] the time grid's own solution, in a rational Krylov space of the ends."""
-    state, time, dot, grid = action.state, action.layout.time, action.state.assembler.dot, action.grid
+    state, time, dot, grid = (
+        action.state,
+        action.layout.time,
+        action.state.assembler.dot,
+        action.grid,
+    )
     shifts = np.unique(action.preconditioner.shifts)[::-1]
     shifts = shifts[:: 2 if len(shifts) > 1 and shifts[0] < 3 * shifts[1] else 1]
     blocks = [ends if time.rank == 0 else ends[:0]]
@@ -37,10 +42,15 @@ def relaxation(action: Action, ends: np.ndarray) -> np.ndarray:
     if not kept.any():
         return np.zeros(action.shape)
     orthonormal = axes[:, kept] / np.sqrt(sizes[kept]) / norms[:, None]
-    decay, given = orthonormal.T @ dot(fluxes, basis.T) @ orthonormal, gram[: len(ends)] @ orthonormal
+    decay, given = (
+        orthonormal.T @ dot(fluxes, basis.T) @ orthonormal,
+        gram[: len(ends)] @ orthonormal,
+    )
     if grid.start:
         rates, modes = np.linalg.eigh(decay)
-        responses = np.array([_response(grid, max(rate, 1e-9 * state.slowest_rate)) for rate in rates])
+        responses = np.array(
+            [_response(grid, max(rate, 1e-9 * state.slowest_rate)) for rate in rates]
+        )
         amplitudes = np.einsum("mke,em->km", responses, given @ modes) @ modes.T
     else:
         amplitudes = solve_sylvester(-grid.rates_by_slices, decay, grid.rates_by_ends @ given)

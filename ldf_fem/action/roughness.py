@@ -39,7 +39,7 @@ class Roughness:
 
     @cached_property
     def cells(self) -> CellIntegrals:
-        return CellIntegrals(self._state.space, TOP_DEGREES[self._state.nodes.mesh.dimension])
+        return self._state.cell_integrals(TOP_DEGREES[self._state.nodes.mesh.dimension])
 
     def in_cells(
         self, slices: np.ndarray, rates: np.ndarray, psi: np.ndarray, bias: float

@@ -43,7 +43,9 @@ class Stiffness:
         if self.is_shared:
             model, steady = self._state.model, self._state.assembler.restrict(self._state.nodal)
             at_rest, sigma = (model.mobility(np.clip(r, *model.inner_range)) for r in (steady, rho))
-            weight = model.diffusivity(np.clip(steady, *model.inner_range)) if self._least else at_rest
+            weight = (
+                model.diffusivity(np.clip(steady, *model.inner_range)) if self._least else at_rest
+            )
             self._scaling = np.sqrt(weight / np.fmax(sigma, self._least or 0.1 * at_rest))
         else:
             self._assemble()

@@ -1,4 +1,4 @@
-"""Assembly restricted to the unknowns: the nodes that no reservoir pins."""
+"""Assembly restricted to the unknowns: the masters among the nodes that no reservoir pins."""
 
 import dolfinx
 import numpy as np
@@ -16,15 +16,18 @@ class Assembler:
     Attributes:
         size: The number of unknowns on this rank.
         node_of_unknown: Their node numbers.
+        held: All the nodes that have their values, periodic copies too, and the unknown of each.
         index_of_dof: The global number of each dof's unknown, or −1.
     """
 
     def __init__(self, space: Space, is_pinned: np.ndarray, bilinear: dolfinx.fem.Form) -> None:
         self.space, self.comm = space, space.comm
-        self._work = dolfinx.fem.Function(space.V).x
         self._exchanges: dict[int, dolfinx.la.Vector] = {}
         self._entries = dolfinx.fem.create_matrix(bilinear)
-        self._number(np.flatnonzero(~is_pinned[space.node_of_dof[: space.owned]]))
+        nodes, self._masters = space.node_of_dof, space.nodes.masters
+        is_copy = self._masters != np.arange(space.nodes.count)
+        self._copies = np.flatnonzero(is_copy & ~is_pinned)
+        self._number(np.flatnonzero(~(is_pinned | is_copy)[nodes[: space.owned]]))
         if self.comm.size == 1 and self.size > 1:
             # One fill-reducing order, found once, then serves every factorisation.
             kind = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
@@ -34,10 +37,21 @@ class Assembler:
         self._dofs, self.size = dofs, len(dofs)
         self.node_of_unknown = self.space.node_of_dof[dofs]
         first = sum(self.comm.allgather(self.size)[: self.comm.rank])
-        self._work.array[:] = -1
-        self._work.array[dofs] = first + np.arange(self.size)
-        self._work.scatter_forward()
-        self.index_of_dof = self._work.array.astype(PETSc.IntType)
+        index_of_node = np.zeros(len(self._masters))
+        index_of_node[self.node_of_unknown] = 1 + first + np.arange(self.size)
+        index_of_node = (total(self.comm, index_of_node) - 1)[self._masters].astype(PETSc.IntType)
+        self.index_of_dof = index_of_node[self.space.node_of_dof]
+
+        # Periodic copies hear from their masters through one small array that all ranks share.
+        self._shared = np.unique(index_of_node[self._copies])
+        self._copy_dofs = np.flatnonzero(np.isin(self.space.node_of_dof, self._copies))
+        self._copy_places = self._shared.searchsorted(self.index_of_dof[self._copy_dofs])
+        self._own_places = np.flatnonzero(
+            (first <= self._shared) & (self._shared < first + self.size)
+        )
+        self._own_unknowns = self._shared[self._own_places] - first
+        mine = np.flatnonzero((first <= index_of_node) & (index_of_node < first + self.size))
+        self.held = mine, index_of_node[mine] - first
 
         # Columns past our own dofs are filled only by other ranks, which send them to PETSc.
         index = np.append(self.index_of_dof, -1)
@@ -57,10 +71,14 @@ class Assembler:
         """This rank's unknowns, out of values [..., node] at all the nodes."""
         return nodal[..., self.node_of_unknown]
 
+    def fold(self, loads: np.ndarray) -> np.ndarray:
+        """The transpose of `nodal`, for loads [node] that every rank has whole."""
+        return np.bincount(self.held[1], loads[self.held[0]], self.size)
+
     def nodal(self, unknowns: np.ndarray) -> np.ndarray:
         """Values [..., node] at all the nodes, on every rank; zero at the reservoirs."""
         nodal = np.zeros((*unknowns.shape[:-1], self.space.nodes.count))
-        nodal[..., self.node_of_unknown] = unknowns
+        nodal[..., self.held[0]] = unknowns[..., self.held[1]]
         return total(self.comm, nodal)
 
     def fill(self, function: dolfinx.fem.Function, unknowns: np.ndarray | float) -> None:
@@ -69,6 +87,7 @@ class Assembler:
         x.array[self._dofs] = unknowns
         if self.comm.size > 1:
             x.scatter_forward()
+        self._copy(x.array[:, None])
 
     def spread(self, rows: np.ndarray) -> np.ndarray:
         """[dof, row] for [row, unknown], with the ghosts; zero at the reservoirs."""
@@ -77,14 +96,27 @@ class Assembler:
         if exchange := self._exchange(values):
             exchange.scatter_forward()
             values = exchange.array.reshape(values.shape).copy()
-        return values
+        return self._copy(values)
 
     def collect(self, sums: np.ndarray) -> np.ndarray:
         """The transpose of `spread`."""
+        shared = np.zeros((len(self._shared), sums.shape[1]))
+        np.add.at(shared, self._copy_places, sums[self._copy_dofs])
         if exchange := self._exchange(sums):
             exchange.scatter_reverse(dolfinx.la.InsertMode.add)
             sums = exchange.array.reshape(sums.shape)
-        return np.ascontiguousarray(sums[self._dofs].T)
+        sums = sums[self._dofs]
+        if len(shared):
+            sums[self._own_unknowns] += total(self.comm, shared)[self._own_places]
+        return np.ascontiguousarray(sums.T)
+
+    def _copy(self, values: np.ndarray) -> np.ndarray:
+        """Give the periodic copies in [dof, row] their masters' values."""
+        if len(self._shared):
+            shared = np.zeros((len(self._shared), values.shape[1]))
+            shared[self._own_places] = values[self._dofs[self._own_unknowns]]
+            values[self._copy_dofs] = total(self.comm, shared)[self._copy_places]
+        return values
 
     def _exchange(self, values: np.ndarray) -> dolfinx.la.Vector | None:
         """A ghosted vector with these values [dof, row], if there is anything to exchange."""
@@ -102,12 +134,9 @@ class Assembler:
 
     def vector(self, form: dolfinx.fem.Form) -> np.ndarray:
         """A linear form's entries for this rank's unknowns."""
-        array = self._work.array
-        array[:] = 0
-        dolfinx.fem.assemble_vector(array, form)
-        if self.comm.size > 1:
-            self._work.scatter_reverse(dolfinx.la.InsertMode.add)
-        return array[self._dofs]
+        sums = np.zeros(len(self.index_of_dof))
+        dolfinx.fem.assemble_vector(sums, form)
+        return self.collect(sums[:, None])[0]
 
     def blank(self) -> PETSc.Mat:
         """A matrix for `matrix` to write into."""

@@ -32,6 +32,7 @@ class FormSymbols(Hashable, Protocol):
     mesh: ufl.Mesh
     V: ufl.FunctionSpace
     numbers: dict[Any, Any]
+    medium: ufl.Coefficient | None
 
     def signature(self) -> str:
         """What tells these symbols from any others that would compile differently."""
@@ -46,9 +47,10 @@ def bind(
 ) -> Bound:
     """The forms `write(symbols, *coefficients)`, with these Functions as the coefficients.
 
+    If the symbols have a medium, the last Function is that.
     With them come the numbers' Constants. Collective on `comm`, which may exceed the space's.
     """
-    module = _module(write, symbols, len(functions))
+    module = _module(write, symbols, len(functions) - (symbols.medium is not None))
     if not comm.allreduce(bool(module.forms), MPI.LAND):
         module.load(comm)
     constants = {
@@ -75,6 +77,8 @@ class _Module:
     def __init__(self, write: Writer, symbols: FormSymbols, count: int) -> None:
         self._write, self.symbols = write, symbols
         self.coefficients = [ufl.Coefficient(self.symbols.V) for _ in range(count)]
+        self._arguments = list(self.coefficients)
+        self.coefficients += [] if symbols.medium is None else [symbols.medium]
         self._inputs = [*self.coefficients, *self.symbols.numbers]
         self.forms: dict[str, CompiledForm] = {}
 
@@ -89,7 +93,7 @@ class _Module:
         self.forms = cached(key, self._compile, self._open, comm)
 
     def _compile(self, folder: Path) -> None:
-        forms = self._write(self.symbols, *self.coefficients)
+        forms = self._write(self.symbols, *self._arguments)
         compiled, library, _ = ffcx.codegeneration.jit.compile_forms(
             list(forms.values()),
             options={"scalar_type": "float64"},

@@ -78,7 +78,7 @@ class Kernel(NamedTuple):
 
         Args:
             numbers: The values of the symbols' numbers.
-            places: [cell, point, item] the weight, the inverse Jacobian, and the parts of ρ̄.
+            places: [cell, point, item] the weight, the inverse Jacobian, ρ̄'s parts, the medium.
             fields: Like `out`, contiguous arrays [cell, part and point, slice].
         """
         given, first, result, *inputs = (a.ctypes.data for a in (numbers, places, out, *fields))
@@ -135,7 +135,8 @@ def _source(
     arguments = {v: _parts_used(integrand, v, d) for v in extract_arguments(integrand)}
 
     sizes = {symbol: int(np.prod(symbol.ufl_shape)) for symbol in symbols.numbers}
-    place_size = 2 + d * d + d
+    medium_size = 0 if symbols.medium is None else symbols.medium.ufl_shape[0]
+    place_size = 2 + d * d + d + medium_size
     inputs = [f"numbers[{i}]" for i in range(sum(sizes.values()))]
     inputs += [f"place[{i}]" for i in range(place_size)]
     for number, used in enumerate(parts.values()):
@@ -153,6 +154,7 @@ def _source(
         return {function: ufl.as_ufl(known.get(0, 0)), ufl.grad(function): ufl.as_vector(slopes)}
 
     given |= standing_for(steady, dict(enumerate(take(1 + d))))
+    given |= {symbols.medium: ufl.as_vector(take(medium_size))} if medium_size else {}
     for key, used in parts.items():
         given |= standing_for(fields[key], dict(zip(used, take(len(used)), strict=True)))
     factors = []

@@ -22,13 +22,18 @@ class SliceAssembler:
     Args:
         rule: The reference points and weights.
         steady: [node] ρ̄.
+        medium: [cell, point, item] for this rank's cells; there may be no items.
 
     Attributes:
         volumes, steady: [cell, point] the weights of the rule, and ρ̄.
     """
 
     def __init__(
-        self, assembler: Assembler, rule: tuple[np.ndarray, np.ndarray], steady: np.ndarray
+        self,
+        assembler: Assembler,
+        rule: tuple[np.ndarray, np.ndarray],
+        steady: np.ndarray,
+        medium: np.ndarray,
     ) -> None:
         self._assembler, space, (points, weights) = assembler, assembler.space, rule
         mesh, degree = space.nodes.mesh, space.nodes.degree
@@ -44,7 +49,7 @@ class SliceAssembler:
         at_rest = np.einsum(
             "kqn,cn->cqk", self._tables, steady[space.nodes.of_cell[space.cells]], optimize=True
         )
-        self._places = np.ascontiguousarray(np.dstack([volumes, inverses, at_rest]))
+        self._places = np.ascontiguousarray(np.dstack([volumes, inverses, at_rest, medium]))
         self.volumes, self.steady = volumes, at_rest[..., 0]
         self._known_products: dict[tuple[tuple[int, ...], ...], np.ndarray] = {}
         self._to_dofs = _summation(self._dofs.ravel(), len(space.node_of_dof))

@@ -12,7 +12,12 @@ _EXIT_STATUS = (
     "Exit status: 0 done; 1 the computation failed; 2 bad input; "
     "3 short of the tolerance, with the best result still written."
 )
-_OUT_SUFFIXES = {"solve": ".out", "modes": ".modes.out", "scan": ".scan.out"}
+_OUT_SUFFIXES = {
+    "solve": ".out",
+    "modes": ".modes.out",
+    "scan": ".scan.out",
+    "cumulants": ".cumulants.out",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -55,6 +60,11 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
 
     scan = on_a_case("scan", "tabulate phi along the line from the steady state to the target")
     scan.add_argument("--steps", type=_count, required=True, metavar="N", help="how many steps")
+
+    cumulants = on_a_case("cumulants", "find the cumulants of a current or an observable")
+    cumulants.add_argument(
+        "--order", type=_count, default=4, metavar="N", help="how many (default: 4)"
+    )
 
     plot = command("plot", "draw a stored result, and write its time series for ParaView")
     plot.add_argument("folder", type=_path, metavar="DIR", help="the folder that solve wrote")

@@ -4,10 +4,12 @@ import math
 
 import numpy as np
 
+from ldf_fem.mesh import periodic
 from ldf_fem.mesh.reference import barycentric, gauss_rule
 from ldf_fem.mesh.simplices import WHOLE_BOUNDARY, SimplexMesh
 from ldf_fem.mesh.space import Nodes
 from ldf_fem.physics.system import System
+from ldf_fem.physics.tensors import in_words
 
 _MEASURES = ("", "length", "area", "volume")
 _STEP = 1e-6
@@ -18,12 +20,19 @@ def briefing(system: System) -> str:
     mesh = system.domain.mesh()
     d, pieces, volume = (
         mesh.dimension,
-        int(mesh.pieces.max()) + 1,
+        int(periodic.pieces(mesh).max()) + 1,
         Nodes(mesh, 2).gauss_points.weights.sum(),
     )
     size = f"{_MEASURES[d]} {volume:.4g}, {pieces} piece{'s' * (pieces != 1)}"
     lines = [f"domain: {d}d, {_span(mesh.nodes, mesh.extent)}, {size}"]
-    wall = rim = mesh.boundary(WHOLE_BOUNDARY)
+    rim = mesh.boundary(WHOLE_BOUNDARY)
+    wall = rim & ~mesh.glued
+    if mesh.glued.any():
+        lines.append(
+            f"periodic: {100 * _measure(mesh, mesh.glued) / _measure(mesh, rim):.3g}% of the boundary"
+        )
+    if system.model.conductivities:
+        lines.append(f"conductivity: {in_words(system.model.conductivity)}")
     for name, facets in system.reservoirs.contacts(mesh).items():
         wall, held = wall & ~facets, "no facet, since others override it"
         if facets.any():

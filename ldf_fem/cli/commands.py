@@ -6,6 +6,7 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -78,9 +79,30 @@ def scan(arguments: Namespace, printer: Printer, comm: MPI.Comm) -> Status:
         as_json = reports.strict_json(numbers) + "\n"
         _write_texts(folder, "scan", {"scan.csv": reports.scan_csv(table), "scan.json": as_json})
     if not arguments.no_plots:
-        _draw(folder, "scan-picture", "scan.png", lambda at: pictures.scan_chart(table, at, comm))
+        _draw(
+            folder,
+            "scan-picture",
+            "scan.png",
+            lambda at: pictures.scan_chart(table, at, comm, "current" in case.tables),
+        )
     report(comm, f"the scan is in {folder.path}")
     return Status.of(table.converged)
+
+
+def cumulants(arguments: Namespace, printer: Printer, comm: MPI.Comm) -> Status:
+    case = _understood(arguments.case, comm)
+    options = {key: value for key, value in case.options.items() if key != "search"}
+    with _output(arguments.out, comm, "cumulants", "cumulants.json") as folder:
+        with case.explained():
+            if options.pop("modes", None):
+                raise InputError("cumulants cannot be restricted to modes", subject="modes")
+            quantity: Any = case.target
+            found = api.cumulants(case.system, quantity, arguments.order, **options)
+        numbers = dataclasses.asdict(found)
+        printer(numbers, reports.describe_cumulants(found))
+        _write_texts(folder, "cumulants", {"cumulants.json": reports.strict_json(numbers) + "\n"})
+    report(comm, f"the cumulants are in {folder.path}")
+    return Status.of(found.converged)
 
 
 def plot(arguments: Namespace, printer: Printer, comm: MPI.Comm) -> Status:
@@ -136,7 +158,9 @@ def _solve_and_store(
     solution = result.solution.timed(folder.comm.bcast(time.perf_counter() - started))
     # The file has words for a shape or a table, which the solver sees only as objects.
     statement = dict(result.case)
-    statement |= {name: case.tables[name] for name in ("domain", "target") if name in case.tables}
+    statement |= {
+        name: case.tables[name] for name in ("domain", "target", "start") if name in case.tables
+    }
     try:
         stored.save(solution, statement, folder.path, inputs=case.inputs, fingerprint=fingerprint)
     finally:
@@ -147,7 +171,7 @@ def _solve_and_store(
 
 
 def _print_solution(printer: Printer, solution: Solution) -> None:
-    printer(dataclasses.asdict(solution.summary), reports.describe_solve(solution.summary))
+    printer(dataclasses.asdict(solution.summary), reports.describe_solve(solution))
 
 
 def _write_texts(folder: Folder, part: str, texts: dict[str, str]) -> None:

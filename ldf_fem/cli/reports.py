@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from ldf_fem.errors import SolverError
 from ldf_fem.progress import status
-from ldf_fem.results.solution import Scan, Summary
+from ldf_fem.results.solution import Cumulants, Scan, Solution
 from ldf_fem.theory.modes import Modes
 
 
@@ -44,25 +44,45 @@ def strict_json(numbers: Mapping[str, Any]) -> str:
     return json.dumps(json.loads(lenient, parse_constant=lambda _: None))
 
 
-def describe_solve(summary: Summary) -> str:
-    """A few lines, of which the first is φ ± its error."""
-    error = summary.error_estimate
+def describe_solve(solution: Solution) -> str:
+    """A few lines, of which the first is φ, or a bias's generating function, ± its error."""
+    summary, is_biased = solution.summary, solution.is_biased
+    error, quantity = (
+        summary.error_estimate,
+        "observable" if solution.histories[0].lift is None else "current",
+    )
     margin = " (on a fixed discretisation)" if error is None else f" ± {error:.1e}"
     others = ", ".join(f"{phi:.10g}" for phi in summary.minima[1:])
     rows = {
         "converged": "yes" if summary.converged else f"NO: {summary.reason}",
         "other minima": others or None,
         "search for more": summary.search if summary.search in ("off", "unfinished") else None,
-        "observable": summary.observable_value,
+        "φ": summary.phi if is_biased else None,
+        quantity: summary.observable_value,
         "its mean": summary.observable_mean,
-        "slope dI/da": summary.slope,
+        "bias" if is_biased else "slope dI/da": summary.slope,
         "beyond the modes": summary.mode_correction,
         "local equilibrium": summary.local_equilibrium,
         "size": f"{summary.dofs} nodes × {summary.slices} slices",
         "time": f"{summary.seconds:.2f} s on {summary.ranks} rank{'s' * (summary.ranks > 1)}",
     }
     lines = [f"  {name:<19}{_cell(value)}" for name, value in rows.items() if value is not None]
-    return "\n".join([f"φ = {summary.phi:.10g}{margin}", *lines])
+    first = (
+        f"generating function = {summary.generating_function:.10g}"
+        if is_biased
+        else f"φ = {summary.phi:.10g}"
+    )
+    unit = ", per unit time" * solution.histories[0].is_steady
+    return "\n".join([first + margin + unit, *lines])
+
+
+def describe_cumulants(found: Cumulants) -> str:
+    errors = [f"{error:.1e}" for error in found.error_estimate or ()] or ["-"] * len(
+        found.cumulants
+    )
+    rows = zip(range(1, len(errors) + 1), found.cumulants, errors, strict=True)
+    table = _aligned([("order", "cumulant", "error_estimate"), *rows])
+    return table if found.converged else f"{table}\nNOT converged: {found.reason}"
 
 
 def describe_modes(modes: Modes) -> str:
@@ -75,6 +95,9 @@ def describe_scan(scan: Scan) -> str:
     columns = _scan_columns(scan)
     columns["error_estimate"] = [e if e is None else f"{e:.1e}" for e in scan.error_estimate]
     table = _aligned([list(columns), *zip(*columns.values(), strict=True)])
+    for found in scan.transitions:
+        slope = "" if found["slope"] is None else f", at a slope of {found['slope']:.6g}"
+        table += f"\nbranches {found['kind']} at fraction {found['fraction']:.6g} ± {found['error_estimate']:.0e}{slope}"
     return table if scan.converged else f"{table}\nNOT converged: {scan.reason}"
 
 
@@ -86,7 +109,15 @@ def scan_csv(scan: Scan) -> str:
 
 
 def _scan_columns(scan: Scan) -> dict[str, Sequence[Any]]:
-    names = ("fraction", "value", "phi", "error_estimate", "slope", "gaussian")
+    names = (
+        "fraction",
+        "value",
+        "phi",
+        "error_estimate",
+        "slope",
+        "gaussian",
+        "generating_function",
+    )
     return {name: column for name in names if (column := getattr(scan, name)) is not None}
 
 

@@ -14,10 +14,12 @@ name = "ssep"               # ssep, kmp or free (non-interacting); or, in place 
 # sigma = "1 + rho^2"       # the mobility
 # range = [-inf, inf]       # the densities at which both are positive
 # field = [2.0, 0.0]        # with either: a bulk field E; the mean current gains sigma*E/2
+# conductivity = "1 + x"    # multiplies D and sigma; or a matrix, or { region = 0.1, all = 1 }
 
 [domain]
 shape = "rectangle"         # its boundaries are left, right, bottom and top
 bounds = [[0, 1], [0, 1]]   # one [low, high] pair per axis
+# periodic = ["y"]          # joins the opposite sides of a rectangle or a box
 # The other shapes, with their keys and then their boundaries:
 #   interval  bounds                              left, right
 #   box       bounds                              those of the rectangle, front, back
@@ -42,7 +44,16 @@ profile = "rho_bar + 0.3*sin(pi*x)*cos(pi*y)"   # rho_bar is the steady state
 
 # [observable]              # in place of [target]: the likeliest profile for which
 # weight = "1"              # the integral of weight*rho
-# value = 0.6               # has this value
+# value = 0.6               # has this value; or give a bias
+
+# [current]                 # in place of [target]: what leaves through
+# contact = "left"          # this reservoir; or, with a [start], what enters a region = "x > 0.5"
+# value = 0.9               # per unit time; with a [start], in total. Or give a bias
+
+# [start]                   # the history runs from t = -duration to 0
+# duration = 0.1
+# profile = 0.5             # or a file; with neither, from the steady state
+# annealed = false          # true: the start fluctuates about that profile
 
 [solver]
 tolerance = 1e-4            # the relative error allowed in phi

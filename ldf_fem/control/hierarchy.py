@@ -9,11 +9,16 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ldf_fem.action.action import Action
-from ldf_fem.control.boundary_layers import first_inset, has_lasting_void, may_have_layers, needed_layers
+from ldf_fem.control.boundary_layers import (
+    first_inset,
+    has_lasting_void,
+    may_have_layers,
+    needed_layers,
+)
 from ldf_fem.control.budget import GIB, memory_available, memory_needed
 from ldf_fem.domain.domain import AS_GIVEN
 from ldf_fem.errors import InputError, SolverError
-from ldf_fem.mesh.adaptivity import prepared, singular_corners
+from ldf_fem.mesh.adaptivity import prepared
 from ldf_fem.mesh.refinement import refine
 from ldf_fem.mesh.simplices import SimplexMesh, node_estimate
 from ldf_fem.mesh.time_grid import Cycle, TimeGrid
@@ -72,7 +77,9 @@ class Hierarchy:
         InputError: If even the first plan is beyond the memory; nothing large is made before.
     """
 
-    def __init__(self, system: System, settings: Settings, question: Question, *others: Question) -> None:
+    def __init__(
+        self, system: System, settings: Settings, question: Question, *others: Question
+    ) -> None:
         self.system, self.settings, self.frame = system, settings, question.frame
         meshes = [mesh for each in (question, *others) for mesh in each.meshes()]
         self._levels: dict[Plan, Level] = {}
@@ -93,7 +100,9 @@ class Hierarchy:
         self._time_degree = given.time_degree or time_degree
         self._intervals = given.time_intervals or intervals
         if self.frame.duration and self._time_degree == 1:
-            raise InputError("a history with a start needs time_degree ≥ 2", subject="discretization")
+            raise InputError(
+                "a history with a start needs time_degree ≥ 2", subject="discretization"
+            )
         if self.frame.is_steady:
             self._intervals = self._time_degree = 1
         intervals = self._intervals * (2 * bool(self.frame.duration) + self.frame.has_past or 1)
@@ -139,7 +148,7 @@ class Hierarchy:
         """The mesh with what ρ̄ alone shows that φ will need, which spares whole levels."""
         system, state = self.system, self._state(plan)
         errors = state.roughness() / self._tolerance
-        is_singular = singular_corners(plan.mesh, system.reservoirs.numbered(plan.mesh))
+        is_singular = system.singular_corners(plan.mesh)
         # At a singular point, higher degrees would miss about as much again; elsewhere far less.
         at_points, elsewhere = (
             100 * errors[:, None] * is_singular,
@@ -151,7 +160,9 @@ class Hierarchy:
     def with_base(self, plan: Plan, base: SimplexMesh) -> Plan:
         """The plan on another mesh, with the layers that its reservoirs need there."""
         plan = replace(plan, base=base, mesh=base, parents=np.arange(len(base.cells)))
-        may_need_layers = plan.inset or (self.settings.tolerance and may_have_layers(self.system, self.frame))
+        may_need_layers = plan.inset or (
+            self.settings.tolerance and may_have_layers(self.system, self.frame)
+        )
         if self.objection(plan) or not (may_need_layers or plan.is_steep):
             return plan
         age = plan.grid.ages[0] if plan.is_steep else None
@@ -173,9 +184,13 @@ class Hierarchy:
             is_probe = plan.degree > self._degree and plan.mesh.dimension > 1
             is_dear = plan.mesh.dimension == 3 or plan.mesh.node_estimate(plan.degree) > 100_000
             spacing = 4 if is_probe or is_dear else 2
-            action = Action(self._state(plan), plan.grid, spacing, self.frame.weights, self.frame.densities)
+            action = Action(
+                self._state(plan), plan.grid, spacing, self.frame.weights, self.frame.densities
+            )
             tolerance = self.settings.tolerance
-            level = Level(action, question, tolerance and tolerance / plan.rigour, plan.mesh is not plan.base)
+            level = Level(
+                action, question, tolerance and tolerance / plan.rigour, plan.mesh is not plan.base
+            )
         self._levels[plan] = level if level.question is question else level.asking(question)
         return self._levels[plan]
 

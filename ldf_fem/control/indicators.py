@@ -59,9 +59,13 @@ def _outlasting(level: Level) -> np.ndarray:
     """[cell] the free energy of what the elements miss in the ends, and yet lasts the duration."""
     action, rough = level.action, level.action.roughness
     nodes, mine, rho = action.state.nodes, action.state.space.cells, rough.mean()
-    fading = action.state.model.diffusivity(rho) * (2 * nodes.degree / nodes.mesh.diameters[mine]) ** 2
+    fading = (
+        action.state.model.diffusivity(rho) * (2 * nodes.degree / nodes.mesh.diameters[mine]) ** 2
+    )
     errors = np.zeros(len(nodes.mesh.cells))
-    errors[mine] = np.exp(-fading * action.grid.duration * action.state.least_conductivity[mine])
+    errors[mine] = np.exp(
+        -fading * action.grid.duration * np.linalg.eigvalsh(action.state.conductivity)[..., 0]
+    )
     errors *= action.equilibrium.curvature * level.unknowns.missed()
     return total(action.state.space.comm, errors)
 
@@ -88,7 +92,7 @@ def _below_the_cells(level: Level, final: np.ndarray) -> np.ndarray:
     gradient = np.sqrt(
         np.abs(cells.gradient_product(rough.steady, rough.steady)) / mesh.volumes[mine]
     )
-    current = D * gradient + sigma * np.linalg.norm(model.field or 0) / 2
+    current = D * gradient + sigma * state.field_strength / 2
     q = np.nan_to_num(np.abs(slopes[1] - slopes[0]) / step**2) * gradient * current
     k = 4 * state.nodes.degree / mesh.diameters[mine]
 

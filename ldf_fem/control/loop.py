@@ -63,7 +63,10 @@ class Solver:
         """Take the next question to lie as far beyond the last as that did beyond the one before."""
         before, self._before = self._before, self._starts
         match [*self._starts, *before]:
-            case [Guess(now) as latest, Guess(then)] if (now.nodes, now.grid) == (then.nodes, then.grid):
+            case [Guess(now) as latest, Guess(then)] if (now.nodes, now.grid) == (
+                then.nodes,
+                then.grid,
+            ):
                 ahead = replace(now, rows=2 * now.rows - then.rows)
                 self._starts = [replace(latest, remainder=ahead)]
 

@@ -16,7 +16,7 @@ from ldf_fem.control.boundary_layers import gaps, least_inset
 from ldf_fem.control.descent import Stage
 from ldf_fem.control.hierarchy import Plan
 from ldf_fem.control.indicators import Estimate
-from ldf_fem.mesh.adaptivity import largest, singular_corners
+from ldf_fem.mesh.adaptivity import largest
 from ldf_fem.mesh.time_grid import Cycle
 from ldf_fem.minimise.level import Branch, Level
 from ldf_fem.minimise.newton import UNRESOLVED
@@ -97,9 +97,7 @@ class Geometry(Source):
 
     def estimate(self, stage: Stage, branch: Branch) -> float:
         mesh, level = stage.plan.mesh, stage.level()
-        scale, figures = max(level.unknowns.scale, branch.size), branch.ending.figures
-        if level.action.lift:  # a current's mean moves with the boundary, and so does its distance
-            scale = max(scale, abs(figures["slope"] * figures["observable_value"]))
+        scale = _leverage(stage, branch)
         if mesh.gaps is None or not len(mesh.gaps):
             return 6 * mesh.geometry_error * scale
         cells = mesh.tree.query(mesh.gaps[:, :-1])[1]
@@ -192,13 +190,26 @@ class Space(Source):
 
     def estimate(self, stage: Stage, branch: Branch) -> Estimate:
         mesh, degree = stage.plan.mesh, stage.plan.degree
-        corners = singular_corners(mesh, stage.hierarchy.system.reservoirs.numbered(mesh))
+        corners = stage.hierarchy.system.singular_corners(mesh)
         # At a contact's end, one more degree shows 2/degree of the error; at a jump, half.
         is_singular = corners.any(axis=1) | (mesh is not stage.plan.base or mesh.dimension != 2)
         safety = np.where(is_singular, degree + 1, min(degree + 1, 3))
         safety = safety * (_UNSPLIT if stage.plan.grid.is_unsplit else 1)
         higher = degree + TOP_DEGREES[stage.plan.mesh.dimension]
-        return _probe(stage, branch, indicators.by_cell, safety, degree=higher)
+        found = _probe(stage, branch, indicators.by_cell, safety, degree=higher)
+        if not (medium := stage.hierarchy.system.medium).varies:
+            return found
+        # Quadrature may miss the medium's finest parts at either degree, so they count on their own.
+        density = indicators.concentration(stage.level(), branch)
+        density = (
+            np.maximum(density, density[mesh.neighbours].max(axis=1))
+            * mesh.volumes
+            / mesh.volumes.sum()
+        )
+        return replace(
+            found,
+            phi=found.phi + _leverage(stage, branch) * density * medium.unresolved(mesh, degree),
+        )
 
     def remedy(self, stage: Stage, plan: Plan, excess: np.ndarray) -> Plan:
         if plan.base is not stage.plan.base:  # the mesh has been made anew
@@ -227,7 +238,12 @@ class Time(Source):
         gain, most = (30, 1) if plan.mesh is plan.base else (8, 2)
         gain, most = (3, 4) if plan.grid.is_unsplit else (gain, most)
         more = np.minimum(np.log(np.maximum(excess, 1)) // np.log(gain), most)
-        return replace(plan, grid=plan.grid.split(largest(excess) + more.astype(int) * (stage.plan.grid.spans[:, 0] == 0)))
+        return replace(
+            plan,
+            grid=plan.grid.split(
+                largest(excess) + more.astype(int) * (stage.plan.grid.spans[:, 0] == 0)
+            ),
+        )
 
 
 class Inset(Source):
@@ -252,7 +268,10 @@ class Inset(Source):
             steps = np.diff([its.cost for its in moved])
             growths = steps[1:] / (steps[:-1] + 1e-300)
             rest = steps[:-1] / (np.clip(abs(growths), 1.1, self.ratio) - 1)
-            if step == 2 and self.safety * abs(rest[0]) < self.share * wider.tolerance * branch.size:
+            if (
+                step == 2
+                and self.safety * abs(rest[0]) < self.share * wider.tolerance * branch.size
+            ):
                 break
         plain = self.safety * abs(rest[0])
         if len(growths) < 2 or not np.all((growths > 1.1) & (growths < 1.1 * self.ratio)):
@@ -270,6 +289,14 @@ class Inset(Source):
         inset = plan.inset / np.clip(2 * excess.sum(), 4, 100)
         least = least_inset(stage.hierarchy.system)
         return replace(plan, inset=max(inset, least))
+
+
+def _leverage(stage: Stage, branch: Branch) -> float:
+    """How much the cost changes with the domain or the medium, for each relative change."""
+    level, figures = stage.level(), branch.ending.figures
+    # A current's mean moves too, and so does its distance from a value.
+    gain = figures["slope"] * figures["observable_value"] if level.action.lift else 0.0
+    return max(level.unknowns.scale, branch.size, abs(gain))
 
 
 def _more_rigorous(stage: Stage, plan: Plan, excess: np.ndarray) -> Plan:

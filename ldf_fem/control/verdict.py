@@ -9,7 +9,10 @@ from ldf_fem.minimise.search import FLAT
 from ldf_fem.results.solution import Summary
 
 _NEGLIGIBLE = 1e-16  # φ of a deviation from ρ̄ in the eighth digit, in the natural unit
-_UNDISTURBED, _LEAST_UNDISTURBED = 1e-4, 1e-13  # the same after a start: of the tolerance, and least
+_UNDISTURBED, _LEAST_UNDISTURBED = (
+    1e-4,
+    1e-13,
+)  # the same after a start: of the tolerance, and least
 
 
 class Round(NamedTuple):
@@ -114,9 +117,13 @@ def summary(last: Round, search: str, is_known_minimum: bool, zero: float) -> Su
     if sources and total and (gap := best.limit - total - lowest) > 1e-9 * total:
         sources["rivals"], total = gap, total + gap
     figures: dict[str, Any] = {name: float(value) for name, value in best.ending.figures.items()}
-    figures.setdefault("local_equilibrium", float(best.ending.free_energy) if stage.plan.grid.is_endless else None)
+    figures.setdefault(
+        "local_equilibrium", float(best.ending.free_energy) if stage.plan.grid.is_endless else None
+    )
     if "slope" in figures:
-        figures["generating_function"] = figures["slope"] * figures["observable_value"] - float(best.phi)
+        figures["generating_function"] = figures["slope"] * figures["observable_value"] - float(
+            best.phi
+        )
     return Summary(
         phi=max(best.phi, 0.0),
         error_estimate=total,

@@ -41,6 +41,11 @@ class Block:
         parents, corners = self._pieces
         return self.vertices[parents[:, None], corners]
 
+    @property
+    def parents(self) -> np.ndarray:
+        """[simplex] its cell."""
+        return self._pieces[0]
+
     def sample(self, element: Element, values: np.ndarray, degree: int) -> np.ndarray:
         """[simplex, node, component] a function at the simplices' Lagrange nodes of this degree.
 

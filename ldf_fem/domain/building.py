@@ -1,13 +1,13 @@
 """From blocks of cells and groups of facets to a checked `SimplexMesh`."""
 
-import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import basix
 import numpy as np
 
 from ldf_fem.domain.blocks import Block
+from ldf_fem.domain.labels import Groups, label_facets, zoned
 from ldf_fem.errors import InputError
 from ldf_fem.mesh.field import describe_point
 from ldf_fem.mesh.reference import (
@@ -18,9 +18,8 @@ from ldf_fem.mesh.reference import (
     determinant,
     lagrange,
 )
-from ldf_fem.mesh.simplices import WHOLE_BOUNDARY, SimplexMesh, number_rows
+from ldf_fem.mesh.simplices import BORDERS, WHOLE_BOUNDARY, SimplexMesh
 
-type Groups = Mapping[str, Sequence[np.ndarray]]  # each name's [facet, corner] vertex numbers
 type Place = Callable[[int], np.ndarray]
 
 NO_CELLS = (
@@ -37,6 +36,7 @@ def assemble(
     *,
     order: int | None = None,
     place: Place | None = None,
+    regions: Groups | None = None,
 ) -> SimplexMesh:
     """Split the blocks into simplices, in order, keeping each cell's map exactly.
 
@@ -46,6 +46,7 @@ def assemble(
         precision: The relative rounding error of the coordinates.
         order: The order to interpolate the maps at, instead of keeping them exactly.
         place: Gives a vertex's position, for messages.
+        regions: The named cells.
     """
     dimension = blocks[0].dimension
     order = order or max(block.simplex_degree(block.element.degree) for block in blocks)
@@ -69,7 +70,15 @@ def assemble(
                 "Rename the group, or use its number"
             )
         del boundaries[WHOLE_BOUNDARY]
-    return replace(mesh, objections=objections)
+    zones, by_name = zoned(blocks, regions or {})
+    return replace(mesh, objections=objections, zones=zones, regions=by_name)
+
+
+def bordered(mesh: SimplexMesh, facets: np.ndarray) -> SimplexMesh:
+    """The mesh with these [cell, corner] facets as borders, which remeshing keeps."""
+    if not facets.any():
+        return mesh
+    return regrouped(mesh, {BORDERS: [mesh.facet_vertices(*np.nonzero(facets))]})
 
 
 def _off_the_mesh(is_partial: bool, vertices: np.ndarray, place: Place | None) -> str:
@@ -142,10 +151,10 @@ def noise(mesh: SimplexMesh, precision: float) -> np.ndarray:
 
 
 def _has_flat_sides(mesh: SimplexMesh, precision: float) -> bool:
-    """Whether the boundary and the named facets would stay put if the cells were straightened."""
+    """Whether the boundary and the other features would stay put if the cells were straightened."""
     if mesh.order == 1 or mesh.dimension == 1:
         return True
-    cells, opposite = np.nonzero(mesh.boundary(WHOLE_BOUNDARY) | (mesh.labels > 0))
+    cells, opposite = np.nonzero(mesh.features)
     weights = barycentric(lagrange(mesh.dimension, mesh.order).points)
     on_facet = np.array([np.flatnonzero(np.abs(weight) < 1e-12) for weight in weights.T])
     nodes = mesh.nodes[cells[:, None], on_facet[opposite]]
@@ -176,49 +185,6 @@ def regrouped(mesh: SimplexMesh, more: Groups) -> SimplexMesh:
     groups = {n: [mesh.facet_vertices(*np.nonzero(mesh.boundary(n)))] for n in mesh.boundaries}
     labels, boundaries, _ = label_facets(mesh.cells, {**groups, **more})
     return replace(mesh, labels=labels, boundaries=boundaries)
-
-
-def label_facets(
-    cells: np.ndarray, groups: Groups
-) -> tuple[np.ndarray, dict[str, tuple[int, ...]], dict[str, np.ndarray]]:
-    """Give one label to each combination of groups that some facet belongs to.
-
-    Returns:
-        The labels [cell, corner]; those of each group; and a facet of each that the cells lack.
-    """
-    dimension = cells.shape[1] - 1
-    # Whichever way a quadrilateral was split, its halves are among its triples of corners.
-    candidates = [
-        (name, np.sort(facets[:, list(itertools.combinations(range(facets.shape[1]), dimension))]))
-        for name, arrays in groups.items()
-        for facets in arrays
-    ]
-    own = np.stack([np.delete(cells, i, axis=1) for i in range(dimension + 1)], axis=1)
-    rows = [facets.reshape(-1, dimension) for facets in (own, *(f for _, f in candidates))]
-    numbers = number_rows(np.concatenate(rows))
-    own_numbers, *listed = np.split(numbers, np.cumsum([len(part) for part in rows[:-1]]))
-
-    exists = np.bincount(own_numbers, minlength=numbers.max() + 1) > 0
-    labels = np.zeros(len(exists), dtype=np.int64)
-    members: dict[str, list[np.ndarray]] = {}
-    taken = 1
-    strays = {}
-    for (name, corners), facets in zip(candidates, listed, strict=True):
-        if (is_off := ~exists[facets].reshape(corners.shape[:2]).any(axis=1)).any():
-            strays[name] = corners[is_off][0, 0]
-        if len(facets := facets[exists[facets]]):
-            members.setdefault(name, []).append(facets)
-    for parts in members.values():
-        facets = np.concatenate(parts)
-        before, renumbered = np.unique(labels[facets], return_inverse=True)
-        labels[facets] = taken + renumbered
-        taken += len(before)
-    labels = np.searchsorted(np.union1d(labels, [0]), labels).astype(np.int32)
-    boundaries = {
-        name: tuple(np.unique(labels[np.concatenate(parts)]).tolist())
-        for name, parts in members.items()
-    }
-    return labels[own_numbers].reshape(cells.shape), boundaries, strays
 
 
 def unfolded(mesh: SimplexMesh) -> SimplexMesh:

@@ -15,7 +15,7 @@ from ldf_fem.mesh.reference import (
     gauss_rule,
     lagrange,
 )
-from ldf_fem.mesh.simplices import WHOLE_BOUNDARY, SimplexMesh
+from ldf_fem.mesh.simplices import SimplexMesh
 
 
 def blended(mesh: SimplexMesh, curved_faces: np.ndarray) -> SimplexMesh:
@@ -56,13 +56,13 @@ def _hierarchy(dimension: int, order: int) -> tuple[np.ndarray, list[tuple[int, 
 def boundary_gaps(mesh: SimplexMesh, other: SimplexMesh) -> np.ndarray:
     """The volume, at each cell, between the boundaries of the same cells at two orders.
 
-    Named inner facets count as boundary, and gaps on opposite sides do not cancel.
+    Inner features count as boundary, and gaps on opposite sides do not cancel.
     """
     dimension = mesh.dimension
     reference = basix.geometry(CELL_TYPES[dimension])
     facet_points, weights = gauss_rule(dimension - 1, 3 * other.order)
     gaps = np.zeros(len(mesh.cells))
-    for opposite, cells in enumerate((mesh.boundary(WHOLE_BOUNDARY) | (mesh.labels > 0)).T):
+    for opposite, cells in enumerate(mesh.features.T):
         corners = np.delete(reference, opposite, axis=0)
         points = barycentric(facet_points) @ corners
         nodes, other_nodes = (m.nodes[cells] - mesh.nodes[cells, :1] for m in (mesh, other))

@@ -8,13 +8,13 @@ import numpy as np
 from mpi4py import MPI
 
 from ldf_fem.checks import positive
-from ldf_fem.domain.building import DOUBLE_PRECISION
+from ldf_fem.domain.building import DOUBLE_PRECISION, bordered
 from ldf_fem.domain.naming import conditions, named
 from ldf_fem.domain.remeshing.coarsening import coarsened
 from ldf_fem.errors import concerning
 from ldf_fem.mesh.reference import barycentric
 from ldf_fem.mesh.refinement import refine
-from ldf_fem.mesh.simplices import WHOLE_BOUNDARY, SimplexMesh
+from ldf_fem.mesh.simplices import BORDERS, WHOLE_BOUNDARY, SimplexMesh
 from ldf_fem.parallel import on_root, shared_failure
 
 AS_GIVEN = 1e300  # the size at which a user's mesh stays as it is
@@ -93,6 +93,39 @@ class Domain:
         )
         domain.mesh()
         return domain
+
+    def following(
+        self,
+        borders: Callable[[SimplexMesh], np.ndarray],
+        cut: Callable[[SimplexMesh], SimplexMesh],
+        is_exact: bool,
+    ) -> "Domain":
+        """The same domain, with cells that follow a medium's jumps. Collective.
+
+        Args:
+            borders: Flags the facets [cell, corner] across which it jumps.
+            cut: Cuts a mesh where it jumps within cells.
+            is_exact: Whether a user's borders must stay as they are, with no curve fitted to them.
+        """
+        given, mesher = self.given, self._mesher
+        if given is not None:
+            with shared_failure(self.comm):
+                mesh: Any = given.mesh and bordered(given.mesh, borders(given.mesh))
+            is_exact = is_exact and bool(mesh) and BORDERS in mesh.boundaries
+
+            def mesher(size: float | None, accuracy: float) -> SimplexMesh:
+                if size is not None:
+                    return refined_to(mesh, size)
+                return coarsened(mesh, accuracy, given.precision, is_exact)
+
+        return Domain(
+            self._description,
+            self.dimension,
+            self.comm,
+            mesher=lambda size, accuracy: cut(mesher(size, accuracy)),
+            counter=self._counter,
+            given=given,
+        )
 
     def bounding_box(self) -> np.ndarray:
         """[end, axis] the least and greatest coordinates. Collective."""

@@ -56,7 +56,7 @@ def named(mesh: SimplexMesh, tests: Mapping[str, Condition], is_given: bool) -> 
     for holds in () if is_given or mesh.dimension == 1 else tests.values():
         mesh = _cut_at_ends(mesh, holds)
     groups = {}
-    rim, dimension = np.nonzero(mesh.boundary(WHOLE_BOUNDARY)), mesh.dimension
+    rim, dimension = np.nonzero(mesh.boundary(WHOLE_BOUNDARY) & ~mesh.glued), mesh.dimension
     inner = (
         np.eye(dimension)
         if is_given or dimension == 1
@@ -81,7 +81,7 @@ def named(mesh: SimplexMesh, tests: Mapping[str, Condition], is_given: bool) -> 
 
 def _cut_at_ends(mesh: SimplexMesh, holds: Condition) -> SimplexMesh:
     """The mesh with a vertex wherever the test changes along an edge of the boundary."""
-    rim, corners = np.nonzero(mesh.boundary(WHOLE_BOUNDARY)), np.eye(mesh.dimension)
+    rim, corners = np.nonzero(mesh.boundary(WHOLE_BOUNDARY) & ~mesh.glued), np.eye(mesh.dimension)
     t, cuts = np.linspace(_MARGIN, 1 - _MARGIN, _SAMPLES // (mesh.dimension - 1) ** 4), {}
 
     def along(facets: np.ndarray | slice, ends: tuple[int, int], t: np.ndarray) -> np.ndarray:

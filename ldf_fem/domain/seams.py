@@ -11,7 +11,7 @@ from ldf_fem.domain.building import DOUBLE_PRECISION, finished, regrouped
 from ldf_fem.errors import InputError
 from ldf_fem.mesh.field import describe_point, pull_back
 from ldf_fem.mesh.reference import barycentric, gauss_rule
-from ldf_fem.mesh.refinement import split_edges, subdivided
+from ldf_fem.mesh.refinement import renumbered, split_edges
 from ldf_fem.mesh.simplices import WHOLE_BOUNDARY, SimplexMesh
 
 
@@ -109,8 +109,7 @@ def _joined(mesh: SimplexMesh, slack: float) -> SimplexMesh:
     pairs = vertices[pairs[pieces[pairs[:, 0]] != pieces[pairs[:, 1]]]]
     links = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (len(mesh.vertices),) * 2)
     merged = connected_components(links, directed=False)[1].astype(np.int64)
-    unchanged = np.tile(np.eye(mesh.dimension + 1), (len(mesh.cells), 1, 1))
-    mesh = subdivided(mesh, merged[mesh.cells], np.arange(len(mesh.cells)), unchanged)
+    mesh = renumbered(mesh, merged)
     nodes = mesh.nodes.copy()
     nodes[:, : mesh.dimension + 1] = mesh.vertices[mesh.cells]
     return finished(regrouped(replace(mesh, nodes=nodes), {}))

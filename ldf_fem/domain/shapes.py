@@ -33,14 +33,28 @@ def interval(bounds: ArrayLike = ((0, 1),), *, comm: MPI.Comm = MPI.COMM_WORLD) 
     return _grid("interval", 1, bounds, comm)
 
 
-def rectangle(bounds: ArrayLike = ((0, 1), (0, 1)), *, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
-    """One [low, high] pair per axis, with the sides `left`, `right`, `bottom` and `top`."""
-    return _grid("rectangle", 2, bounds, comm)
+def rectangle(
+    bounds: ArrayLike = ((0, 1), (0, 1)),
+    *,
+    periodic: Sequence[str] = (),
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Domain:
+    """One [low, high] pair per axis, with the sides `left`, `right`, `bottom` and `top`.
+
+    Args:
+        periodic: The axes, such as ["y"], whose opposite sides are joined.
+    """
+    return _grid("rectangle", 2, bounds, comm, periodic)
 
 
-def box(bounds: ArrayLike = ((0, 1), (0, 1), (0, 1)), *, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
+def box(
+    bounds: ArrayLike = ((0, 1), (0, 1), (0, 1)),
+    *,
+    periodic: Sequence[str] = (),
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Domain:
     """Like `rectangle`, with also the sides `front` and `back` at low and high z."""
-    return _grid("box", 3, bounds, comm)
+    return _grid("box", 3, bounds, comm, periodic)
 
 
 def disk(
@@ -101,7 +115,16 @@ def polygon(
     return _plane_figure(description, draw, areas[0] - sum(areas[1:]), scale, center, comm)
 
 
-def _grid(shape: str, dimension: int, bounds: ArrayLike, comm: MPI.Comm) -> Domain:
+def _grid(
+    shape: str, dimension: int, bounds: ArrayLike, comm: MPI.Comm, periodic: Sequence[str] = ()
+) -> Domain:
+    names = list("xyz"[:dimension])
+    if not isinstance(periodic, Sequence) or any(axis not in names for axis in periodic):
+        raise InputError(
+            f"periodic must list some of the axes {names}, not {reprlib.repr(periodic)}"
+        )
+    axes = sorted({names.index(axis) for axis in periodic})
+    repeats = f", periodic={[names[axis] for axis in axes]}" * bool(axes)
     form = f"{dimension} [low, high] pair(s), one per axis of the {shape}"
     shapes = [(dimension, 2), (2,)] if dimension == 1 else [(dimension, 2)]
     limits = _numbers("bounds", bounds, form, shapes.__contains__).reshape(dimension, 2)
@@ -110,10 +133,10 @@ def _grid(shape: str, dimension: int, bounds: ArrayLike, comm: MPI.Comm) -> Doma
             raise InputError(f"bounds along {axis} must have low < high, not [{low:g}, {high:g}]")
         _require_resolvable(f"the {shape}", high - low, np.array([low, high]))
     return Domain(
-        f"{shape}(bounds={limits.tolist()})",
+        f"{shape}(bounds={limits.tolist()}{repeats})",
         dimension,
         comm,
-        mesher=lambda size, _accuracy: grid_mesh(limits, size),
+        mesher=lambda size, _accuracy: grid_mesh(limits, size, axes),
         counter=lambda size: math.factorial(dimension) * divisions(np.ptp(limits, 1), size).prod(),
     )
 

@@ -19,11 +19,11 @@ from mpi4py import MPI
 from ldf_fem.files.folders import Folder, FolderError
 from ldf_fem.mesh.simplices import SimplexMesh
 from ldf_fem.mesh.space import Nodes
-from ldf_fem.mesh.time_grid import TimeGrid
+from ldf_fem.mesh.time_grid import Cycle, TimeGrid
 from ldf_fem.parallel import on_root, share, shares
 from ldf_fem.results.series import Series
 
-FORMAT = 1
+FORMAT = 2  # it only adds entries to format 1
 
 type Entry = dict[str, Any]
 
@@ -55,6 +55,9 @@ class Writer:
     def array(self, name: str, array: np.ndarray) -> str:
         return self.file(f"{name}.npy", lambda path: np.save(path, array, allow_pickle=False))
 
+    def optional(self, name: str, array: np.ndarray | None) -> str | None:
+        return None if array is None else self.array(name, array)
+
     def mesh(self, name: str, mesh: SimplexMesh) -> Entry:
         return {
             "cells": self.array(f"{name}.cells", mesh.cells),
@@ -63,6 +66,9 @@ class Writer:
             "order": int(mesh.order),
             "boundaries": {key: list(map(int, labels)) for key, labels in mesh.boundaries.items()},
             "geometry_error": float(mesh.geometry_error),
+            "zones": self.optional(f"{name}.zones", mesh.zones),
+            "regions": {key: list(map(int, zones)) for key, zones in mesh.regions.items()},
+            "periods": self.optional(f"{name}.periods", mesh.periods),
         }
 
     def discretization(self, nodes: Nodes, grid: TimeGrid) -> Entry:
@@ -71,6 +77,8 @@ class Writer:
             "degree": int(nodes.degree),
             "time_edges": list(grid.edges),
             "time_degree": int(grid.degree),
+            "steady": isinstance(grid, Cycle),
+            "start": {"turn": grid.turn, "start": grid.start, "is_open": grid.is_open},
         }
 
     def series(self, name: str, series: Series) -> str:
@@ -128,6 +136,9 @@ class Reader:
     def array(self, name: str) -> np.ndarray:
         return on_root(self._comm, lambda: np.array(self._open(name)))
 
+    def optional(self, name: str | None) -> np.ndarray | None:
+        return None if name is None else self.array(name)
+
     def mesh(self, entry: Entry) -> SimplexMesh:
         return SimplexMesh(
             self.array(entry["cells"]),
@@ -136,14 +147,20 @@ class Reader:
             self.array(entry["labels"]),
             {name: tuple(labels) for name, labels in entry["boundaries"].items()},
             entry["geometry_error"],
+            zones=self.optional(entry.get("zones")),
+            regions={name: tuple(zones) for name, zones in entry.get("regions", {}).items()},
+            periods=self.optional(entry.get("periods")),
         )
 
     def discretization(self, entry: Entry) -> tuple[Nodes, TimeGrid]:
         nodes = Nodes(self.mesh(entry["mesh"]), entry["degree"])
-        return nodes, TimeGrid(tuple(map(float, entry["time_edges"])), entry["time_degree"])
+        grid = TimeGrid(
+            tuple(map(float, entry["time_edges"])), entry["time_degree"], **entry.get("start", {})
+        )
+        return nodes, Cycle.of() if entry.get("steady") else grid
 
     def series(self, name: str, nodes: Nodes, grid: TimeGrid) -> Series:
-        comm, height = self._comm, grid.slices + 1
+        comm, height = self._comm, grid.slices + len(grid.end_rows)
         mapped: list[np.ndarray] = []
 
         def open_checked() -> None:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 
 from ldf_fem.checks import whole_number
@@ -27,7 +28,7 @@ from ldf_fem.physics.models import Model, named_model
 from ldf_fem.physics.profiles import Profile
 from ldf_fem.physics.system import System
 from ldf_fem.statement.settings import BUDGETS, Discretization, Settings
-from ldf_fem.statement.targets import ModeSum, Observable, TargetLike
+from ldf_fem.statement.targets import Current, ModeSum, Observable, Start, TargetLike
 
 _SHAPES: dict[str, Callable[..., Domain]] = {
     "interval": shapes.interval,
@@ -37,8 +38,12 @@ _SHAPES: dict[str, Callable[..., Domain]] = {
     "annulus": shapes.annulus,
     "polygon": shapes.polygon,
 }
+_QUESTIONS = "target", "observable", "current"
+_WITH_FILES = "domain", "target", "start"
 _KEYS: dict[Subject | None, str] = {
     "field": "[model] field:",
+    "conductivity": "[model] conductivity:",
+    "start": "[start]",
     "domain": "[domain]",
     "reservoirs": "[reservoirs]",
     "modes": "[solver] modes:",
@@ -53,7 +58,7 @@ class Case:
 
     Attributes:
         tables: The file's tables, as written.
-        target: None if it has neither [target] nor [observable].
+        target: None if it has no [target], [observable] or [current].
         options: Keyword arguments for `solve` and `scan`.
         inputs: The case file and those that it names, by relative path; empty except on rank 0.
     """
@@ -71,14 +76,20 @@ class Case:
         terms["solver"] = {k: v for k, v in terms.get("solver", {}).items() if k not in BUDGETS}
         for name, key in (("model", "name"), ("domain", "shape")):
             terms[name][key] = terms[name].get(key, "").strip().lower()
-        for name in ("domain", "target"):
+        for name in _WITH_FILES:
             terms.get(name, {}).pop("file", None)
         statement = json.loads(json.dumps(terms, sort_keys=True), parse_int=float)
         digest = hashlib.sha256(json.dumps(statement).encode())
         # The mesh stands for whatever a .geo includes, and the contacts for the reservoirs' order.
         mesh = self.system.domain.mesh()
         contacts = sorted(self.system.reservoirs.contacts(mesh).items())
-        for array in (mesh.nodes.astype("f4"), *(facets for _, facets in contacts)):
+        zones = [] if mesh.zones is None else [mesh.zones]
+        for array in (
+            mesh.nodes.astype("f4"),
+            *(facets for _, facets in contacts),
+            *zones,
+            np.flatnonzero(mesh.glued),
+        ):
             digest.update(array.tobytes())
         for content in list(self.inputs.values())[1:]:
             digest.update(content)
@@ -96,9 +107,8 @@ class Case:
             raise InputError(" ".join(filter(None, [f"{self.path}:", key, str(error)]))) from error
 
     def _target_key(self) -> str:
-        if "observable" in self.tables:
-            return "[observable]"
-        return f"[target] {min(self.tables['target'])}:"
+        name = next(name for name in _QUESTIONS if name in self.tables)
+        return f"[target] {min(self.tables[name])}:" if name == "target" else f"[{name}]"
 
 
 def read_case(
@@ -115,11 +125,18 @@ def read_case(
         tables = read_tables(text)
         for name in ("model", "domain", "reservoirs"):
             if name not in tables:
-                raise InputError(f"[{name}] is missing or empty")
-        if "target" in tables and "observable" in tables:
-            raise InputError("give [target] or [observable], not both")
-        if needs_target and "target" not in tables and "observable" not in tables:
-            raise InputError("give [target], with profile, modes or file; or else [observable]")
+                why = ": even a periodic domain needs a reservoir" * (
+                    name == "reservoirs" and "periodic" in tables["domain"]
+                )
+                raise InputError(f"[{name}] is missing or empty{why}")
+        if len(asked := [f"[{name}]" for name in _QUESTIONS if name in tables]) > 1:
+            raise InputError(
+                f"give {' or '.join(asked)}, not {'both' if len(asked) == 2 else 'all'}"
+            )
+        if needs_target and not asked:
+            raise InputError(
+                "give [target], with profile, modes or file; or else [observable] or [current]"
+            )
         options = _options(tables)
         with _at("[model]"):
             model = _model(tables["model"])
@@ -135,6 +152,9 @@ def read_case(
         except InputError as error:
             raise InputError(f"{_KEYS.get(error.subject, '[reservoirs]')} {error}") from error
         target = _target(tables, path.parent, domain)
+        if "start" in tables:
+            with _at("[start]"):
+                options["start"] = _start(tables["start"], path.parent, domain)
     inputs = {path.name: text.encode()} if comm.rank == 0 else {}
     on_root(comm, lambda: inputs.update(_named_files(tables, path.parent)))
     return Case(path, tables, system, target, options, inputs)
@@ -149,13 +169,16 @@ def _model(table: dict[str, Any]) -> Model:
         raise InputError(f"name cannot go with {' or '.join(extra)}: a named model has its own")
     with _at("name:"):
         model = named_model(table["name"])
-    return model.with_field(table["field"]) if "field" in table else model
+    return model.with_field(table.get("field")).with_conductivity(table.get("conductivity"))
 
 
 def _domain(table: dict[str, Any], folder: Path, comm: MPI.Comm) -> Domain:
     if "file" in table:
         if extra := [key for key in table if key not in ("file", "seams")]:
-            raise InputError(f"file cannot go with {' or '.join(extra)}: it gives the whole domain")
+            advice = ", with its own periodicity" * ("periodic" in extra)
+            raise InputError(
+                f"file cannot go with {' or '.join(extra)}: it gives the whole domain{advice}"
+            )
         with _at("file:"):
             return from_file(_beside(folder, table["file"]), seams=table.get("seams"), comm=comm)
     if "shape" not in table:
@@ -176,34 +199,46 @@ def _domain(table: dict[str, Any], folder: Path, comm: MPI.Comm) -> Domain:
 def _target(tables: Tables, folder: Path, domain: Domain) -> TargetLike | None:
     if table := tables.get("observable"):
         with _at("[observable]"):
-            if missing := [key for key in ("weight", "value") if key not in table]:
-                raise InputError(f"lacks {missing[0]}: give both weight and value")
+            if "weight" not in table:
+                raise InputError("lacks weight: give it, with a value or a bias")
             Profile(table["weight"], "weight", domain.dimension)
             return Observable(**table)
+    if table := tables.get("current"):
+        with _at("[current]"):
+            return Current(**table)
     with _at("[target]"):
-        given = dict(tables.get("target", {}))
-        checked_sampling(sampling := given.pop("sampling", None))
-        if sampling and "file" not in given:
-            raise InputError("sampling says how to read a file, but none is given")
-        match list(given.items()):
-            case []:
-                return None
-            case [("profile", formula)]:
-                Profile(formula, "profile", domain.dimension, steady=True)
-                return formula
-            case [("modes", amplitudes)]:
-                with _at("modes:"):
-                    return ModeSum(amplitudes)
-            case [("file", name)]:
-                with _at("file:"):
-                    arguments = (
-                        _beside(folder, name),
-                        domain.dimension,
-                        sampling,
-                        domain.bounding_box(),
-                    )
-                    return on_root(domain.comm, lambda: read_table(*arguments))
-        raise InputError(f"takes one of profile, modes and file, not {' and '.join(given)}")
+        return _profile(tables.get("target", {}), folder, domain)
+
+
+def _start(table: dict[str, Any], folder: Path, domain: Domain) -> Start:
+    given = dict(table)
+    if "duration" not in given:
+        raise InputError("lacks duration")
+    duration, annealed = given.pop("duration"), given.pop("annealed", False)
+    return Start(duration, _profile(given, folder, domain), annealed)
+
+
+def _profile(table: dict[str, Any], folder: Path, domain: Domain) -> Any:
+    given = dict(table)
+    checked_sampling(sampling := given.pop("sampling", None))
+    if sampling and "file" not in given:
+        raise InputError("sampling says how to read a file, but none is given")
+    match list(given.items()):
+        case []:
+            return None
+        case [("profile", formula)]:
+            Profile(formula, "profile", domain.dimension, steady=True)
+            return formula
+        case [("modes", amplitudes)]:
+            with _at("modes:"):
+                return ModeSum(amplitudes)
+        case [("file", name)]:
+            with _at("file:"):
+                path, box = _beside(folder, name), domain.bounding_box()
+                return on_root(
+                    domain.comm, lambda: read_table(path, domain.dimension, sampling, box)
+                )
+    raise InputError(f"takes one of profile, modes and file, not {' and '.join(given)}")
 
 
 def _options(tables: Tables) -> dict[str, Any]:
@@ -220,7 +255,7 @@ def _options(tables: Tables) -> dict[str, Any]:
 def _named_files(tables: Tables, folder: Path) -> dict[str, bytes]:
     """Each under the name that the case gives, unless that leads out of the case's folder."""
     files = {}
-    for table in ("domain", "target"):
+    for table in _WITH_FILES:
         if name := tables.get(table, {}).get("file"):
             is_inside = not (Path(name).is_absolute() or name[0] == "~" or ".." in Path(name).parts)
             copy = Path(name).as_posix() if is_inside else f"{table}/{Path(name).name}"

@@ -18,12 +18,28 @@ _TYPES: dict[str, tuple[type, ...]] = {
     (_WHOLE := "a whole number"): (int,),
     (_FORMULA := "a number, or a formula in quotes"): (int, float, str),
     (_LIST := "a list in [brackets]"): (list,),
-    (_VECTOR := "a list of numbers"): (list, int, float),
+    (_VECTOR := "a list of numbers or formulas"): (list, int, float, str),
+    (_TENSOR := "a number, a formula, a matrix, or one for each region"): (
+        int,
+        float,
+        str,
+        list,
+        dict,
+    ),
+    (_BIAS := "a number, or one for each contact"): (int, float, dict),
+    (_NAME := "a name in quotes, or a tag number"): (str, int),
     (_SWITCH := "true or false"): (bool,),
 }
 
 _KEYS = {
-    "model": {"name": _TEXT, "D": _FORMULA, "sigma": _FORMULA, "range": _LIST, "field": _VECTOR},
+    "model": {
+        "name": _TEXT,
+        "D": _FORMULA,
+        "sigma": _FORMULA,
+        "range": _LIST,
+        "field": _VECTOR,
+        "conductivity": _TENSOR,
+    },
     "domain": {
         "shape": _TEXT,
         "file": _TEXT,
@@ -34,12 +50,21 @@ _KEYS = {
         "center": _LIST,
         "vertices": _LIST,
         "holes": _LIST,
+        "periodic": _LIST,
         "seams": _TEXT,
     },
     "boundaries": {},  # its keys are new names
     "reservoirs": {},  # its keys are the domain's boundaries
     "target": {"profile": _FORMULA, "modes": _LIST, "file": _TEXT, "sampling": _TEXT},
-    "observable": {"weight": _FORMULA, "value": _NUMBER},
+    "observable": {"weight": _FORMULA, "value": _NUMBER, "bias": _NUMBER},
+    "current": {"contact": _NAME, "region": _TEXT, "value": _NUMBER, "bias": _BIAS},
+    "start": {
+        "duration": _NUMBER,
+        "profile": _FORMULA,
+        "file": _TEXT,
+        "sampling": _TEXT,
+        "annealed": _SWITCH,
+    },
     "solver": {
         "tolerance": _NUMBER,
         "modes": _WHOLE,
@@ -70,7 +95,7 @@ def read_tables(text: str) -> Tables:
             raise InputError(f"{name} must be a table: a line [{name}], with its keys below it")
         for key, value in table.items():
             _check(name, key, value)
-    return {name: table for name, table in tables.items() if table}
+    return {name: table for name, table in tables.items() if table or name == "start"}
 
 
 def alternatives(word: str, valid: Collection[str], plural: str) -> str:
@@ -120,6 +145,8 @@ def _check(table: str, key: str, value: Any) -> None:
         match items.pop():
             case list(inner):
                 items += inner
+            case dict(named):
+                items += named.values()
             case float(number) if math.isnan(number):
                 raise InputError(f"[{table}] {key} holds nan, which is not a number")
             case int(number) if abs(number) >= 2**63:

@@ -2,6 +2,7 @@
 
 import os
 
+import numpy as np
 from mpi4py import MPI
 
 from ldf_fem.files import archive
@@ -46,13 +47,13 @@ class Checkpoints:
                     )
                 nodes, grid = reader.discretization(manifest["discretization"])
                 remainders = [reader.series(name, nodes, grid) for name in manifest["remainders"]]
-
+                biases = manifest.get("biases", [None] * len(remainders))
         except archive.DamageError as error:
             # A power cut can do this, since checkpoints don't wait for the disk.
             warn(self._folder.comm, f"{error}; starting afresh")
             return []
         report(self._folder.comm, f"resuming from the checkpoint in {self._folder.path}")
-        return list(map(Guess, remainders))
+        return [Guess(rows, bias=bias) for rows, bias in zip(remainders, biases, strict=True)]
 
     def record(self, guesses: list[Guess]) -> None:
         """Replace the checkpoint atomically. A full disk is no reason to stop, so it only warns."""
@@ -62,6 +63,7 @@ class Checkpoints:
                 writer.manifest |= {
                     "fingerprint": self._fingerprint,
                     "discretization": writer.discretization(first.nodes, first.grid),
+                    "biases": [float(np.nan_to_num(guess.bias or 0.0)) for guess in guesses],
                     "remainders": [
                         writer.series(f"remainder{number}", guess.remainder)
                         for number, guess in enumerate(guesses)

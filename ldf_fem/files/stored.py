@@ -29,10 +29,11 @@ from ldf_fem.mesh.space import Nodes
 from ldf_fem.mesh.time_grid import TimeGrid
 from ldf_fem.parallel import shared_failure
 from ldf_fem.physics.models import Model
-from ldf_fem.results.history import History
+from ldf_fem.results.history import EndProfile, History
 from ldf_fem.results.solution import Solution, Summary
 
 RESULT, PICTURES, TIME_SERIES = "result", "pictures", "time-series"  # parts of a folder
+_ENDS = "final", "start"
 
 
 def save(
@@ -67,8 +68,11 @@ def save(
                 "D": first.model.D.text,
                 "sigma": first.model.sigma.text,
                 "range": _spelled(first.model.range),
-                "field": first.model.field,
+                "field": first.model.uniform_field,
             },
+            "biased": solution.is_biased,
+            "medium": writer.optional("medium", first.medium),
+            "undisturbed": first.undisturbed and writer.series("undisturbed", first.undisturbed),
             "discretization": writer.discretization(first.nodes, first.deviation.grid),
             "steady": writer.array("steady", first.steady),
             "contacts": {
@@ -94,7 +98,7 @@ def load(folder: str | os.PathLike[str], comm: MPI.Comm) -> tuple[Solution, dict
         summary = Summary(
             **{k: _unspelled(v) for k, v in manifest["summary"].items() if k in known}
         )
-        shared = {
+        shared: dict[str, Any] = {
             "model": Model(
                 terms["D"], terms["sigma"], range=_unspelled(terms["range"]), field=terms["field"]
             ),
@@ -102,10 +106,13 @@ def load(folder: str | os.PathLike[str], comm: MPI.Comm) -> tuple[Solution, dict
             "contacts": {name: reader.array(file) for name, file in manifest["contacts"].items()},
         }
         nodes, grid = reader.discretization(manifest["discretization"])
+        shared["medium"] = reader.optional(manifest.get("medium"))
+        if name := manifest.get("undisturbed"):
+            shared["undisturbed"] = reader.series(name, nodes, grid)
         histories = [_read_history(reader, e, nodes, grid, shared) for e in manifest["histories"]]
         if not histories:
             raise ValueError("it lists no history")
-        return Solution(summary, histories), manifest["case"]
+        return Solution(summary, histories, manifest.get("biased", False)), manifest["case"]
 
 
 def packed(solution: Solution, case: Mapping[str, Any]) -> dict[str, bytes]:
@@ -144,22 +151,26 @@ def tidy(folder: Folder) -> None:
 
 
 def _write_history(writer: archive.Writer, name: str, history: History) -> archive.Entry:
-    with shared_failure(history.deviation.comm):
-        fitted = history.fit_final()
-    amplitudes = history.amplitudes
-    return {
+    entry = {
         "phi": float(history.phi),
         "deviation": writer.series(f"{name}.deviation", history.deviation),
         "psi": writer.series(f"{name}.psi", history.psi),
         "running": writer.array(f"{name}.running", history.running),
-        "final": writer.array(f"{name}.final", history.final),
-        "fitted_final": {
-            "mesh": writer.mesh(f"{name}.fitted", fitted.mesh),
-            "degree": int(fitted.degree),
-            "values": writer.array(f"{name}.fitted.values", fitted.values),
-        },
-        "amplitudes": None if amplitudes is None else writer.array(f"{name}.modes", amplitudes),
+        "amplitudes": writer.optional(f"{name}.modes", history.amplitudes),
+        "lift": writer.optional(f"{name}.lift", history.lift),
+        "start_price": float(history.start_price),
+        "figures": _spelled(history.figures),
     }
+    for key, end in zip(_ENDS, history.ends, strict=False):
+        with shared_failure(history.deviation.comm):
+            fitted = end.fit()
+        entry[key] = writer.array(f"{name}.{key}", end.nodal)
+        entry[f"fitted_{key}"] = {
+            "mesh": writer.mesh(f"{name}.fitted_{key}", fitted.mesh),
+            "degree": int(fitted.degree),
+            "values": writer.array(f"{name}.fitted_{key}.values", fitted.values),
+        }
+    return entry
 
 
 def _read_history(
@@ -169,16 +180,21 @@ def _read_history(
     grid: TimeGrid,
     shared: Mapping[str, Any],
 ) -> History:
-    final = entry["fitted_final"]
-    fitted = Field(reader.mesh(final["mesh"]), final["degree"], reader.array(final["values"]))
+    def end(key: str) -> EndProfile:
+        parts = entry[f"fitted_{key}"]
+        fitted = Field(reader.mesh(parts["mesh"]), parts["degree"], reader.array(parts["values"]))
+        return EndProfile(reader.array(entry[key]), lambda: fitted)
+
     return History(
         phi=float(entry["phi"]),
         deviation=reader.series(entry["deviation"], nodes, grid),
         psi=reader.series(entry["psi"], nodes, grid),
         running=reader.array(entry["running"]),
-        final=reader.array(entry["final"]),
-        fit_final=lambda: fitted,
-        amplitudes=None if entry["amplitudes"] is None else reader.array(entry["amplitudes"]),
+        ends=[end(key) for key in _ENDS[: len(grid.end_rows)]],
+        amplitudes=reader.optional(entry["amplitudes"]),
+        lift=reader.optional(entry.get("lift")),
+        start_price=entry.get("start_price", 0.0),
+        figures=_unspelled(entry.get("figures", {})),
         **shared,
     )
 

@@ -18,9 +18,13 @@ _RING_RATIO = 2.5
 
 
 class CellIntegrals:
-    """Integrals over each of this rank's cells, taken as straight, of values [..., cell, node]."""
+    """Integrals over each of this rank's cells, taken as straight, of values [..., cell, node].
 
-    def __init__(self, space: Space, degrees: int = 1) -> None:
+    Args:
+        conductivity: [cell, axis, axis] the metric of the gradients' products.
+    """
+
+    def __init__(self, space: Space, conductivity: np.ndarray, degrees: int = 1) -> None:
         mesh, degree = space.nodes.mesh, space.nodes.degree
         points, weights = gauss_rule(mesh.dimension, 2 * degree)
         weights = weights * math.factorial(mesh.dimension)
@@ -30,7 +34,9 @@ class CellIntegrals:
         stiffness = np.einsum("q,aqi,bqj->iabj", weights, gradients, gradients, optimize=True)
         self._stiffness = stiffness.reshape(len(stiffness), -1)
         inverse = np.linalg.inv(mesh.chords[space.cells])
-        self._metric = (inverse @ inverse.transpose(0, 2, 1)).reshape(-1, mesh.dimension**2)
+        self._metric = (inverse @ conductivity @ inverse.transpose(0, 2, 1)).reshape(
+            -1, mesh.dimension**2
+        )
         self._volumes = mesh.volumes[space.cells]
         self._top = top_degree(mesh.dimension, degree, degrees)
 
@@ -137,16 +143,19 @@ def fitted_field(
         fine = refine(fine, rough)
 
 
-def singular_corners(mesh: SimplexMesh, held: np.ndarray) -> np.ndarray:
+def singular_corners(mesh: SimplexMesh, held: np.ndarray, borders: np.ndarray) -> np.ndarray:
     """[cell, corner] whether harmonic functions may be singular there.
 
     Args:
         held: [cell, corner] the facets with a reservoir, by a number for each; 0 for the others.
+        borders: [cell, corner] those across which the medium jumps.
     """
     is_edge = mesh.boundary(WHOLE_BOUNDARY) | (held > 0)
-    on_boundary = np.isin(mesh.cells, mesh.cells[mesh.nodes_on(is_edge, 1)])
+    on_boundary, on_border = (
+        np.isin(mesh.cells, mesh.cells[mesh.nodes_on(facets, 1)]) for facets in (is_edge, borders)
+    )
     if mesh.dimension != 2:
-        return on_boundary
+        return on_boundary | on_border
     cells, corners = np.nonzero(on_boundary)
     reference, vertices = lagrange(2, 1).points, mesh.cells[cells, corners]
     jacobians = mesh.jacobians(cells, reference[corners]).transpose(1, 0, 2)
@@ -163,4 +172,15 @@ def singular_corners(mesh: SimplexMesh, held: np.ndarray) -> np.ndarray:
         np.maximum.at(highest, vertices, held[facets])
     # Where two reservoirs meet any angle is; where one meets a wall, any beyond a right one.
     limits = np.where(lowest == highest, np.pi, np.where(lowest == 0, np.pi / 2, 0))
-    return (angles > 1.02 * limits)[mesh.cells]
+    return (angles > 1.02 * limits)[mesh.cells] | _at_bends(mesh, borders)
+
+
+def _at_bends(mesh: SimplexMesh, borders: np.ndarray) -> np.ndarray:
+    """[cell, corner] whether a border in the plane bends, branches or ends there."""
+    cells, opposite = np.nonzero(borders)
+    ends = mesh.facet_vertices(cells, opposite).ravel()
+    near_ends = mesh.on_facets(cells, opposite, np.array([[0.999, 0.001], [0.001, 0.999]]))
+    outward = (near_ends.reshape(-1, 2) - mesh.vertices[ends]) @ [1, 1j]
+    bends = np.zeros(len(mesh.vertices), dtype=complex)
+    np.add.at(bends, ends, outward / abs(outward))
+    return ((abs(bends) > 0.5) | (np.bincount(ends, minlength=len(bends)) > 4))[mesh.cells]

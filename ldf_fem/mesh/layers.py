@@ -5,7 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ldf_fem.mesh.refinement import subdivided
+from ldf_fem.mesh import periodic
+from ldf_fem.mesh.refinement import renumbered, subdivided
 from ldf_fem.mesh.simplices import SimplexMesh, number_rows
 
 
@@ -28,6 +29,10 @@ def sliced(
         The new mesh, and the parent of each of its cells.
     """
     corners = mesh.dimension + 1
+    if mesh.glued.any():  # twins go together, and in one order, so that their faces are cut alike
+        masters = periodic.masters(mesh, 1)
+        numbers = np.argsort(masters, kind="stable").argsort()
+        mesh, vertices = renumbered(mesh, numbers), numbers[np.isin(masters, masters[vertices])]
     is_near = np.isin(mesh.cells, vertices)
     fractions = np.concatenate([[0], cuts, [1]])
     names, parents, weights = [], [], []

@@ -22,7 +22,8 @@ from ldf_fem.mesh.reference import (
 )
 
 WHOLE_BOUNDARY = "all"
-PERIODIC = "$Periodic"  # the name of the facets that a file makes periodic
+PERIODIC = "$Periodic"  # the name of the facets that are glued to others
+BORDERS = "$Borders"  # that of inner facets which any other mesh of the domain must have too
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,8 @@ class SimplexMesh:
             of the domain's; 0 when the mesh itself defines the domain.
         gaps: [gap, item] the parts of that volume: each one's position, and then its fraction.
         objections: For names that exist but can't hold a reservoir, why not.
+        zones, regions: [cell] a label, and those that make up each region's name or tag number.
+        periods: [map, row, axis] the isometries x ↦ x · rows[:-1] + rows[-1] that glue facets.
     """
 
     cells: np.ndarray
@@ -50,6 +53,9 @@ class SimplexMesh:
     geometry_error: float = 0.0
     gaps: np.ndarray | None = None
     objections: Mapping[str, str] = field(default_factory=dict)
+    zones: np.ndarray | None = None
+    regions: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    periods: np.ndarray | None = None
 
     @property
     def dimension(self) -> int:
@@ -88,6 +94,34 @@ class SimplexMesh:
         return number_rows(np.stack([np.delete(self.cells, i, axis=1) for i in corners], axis=1))
 
     @cached_property
+    def neighbours(self) -> np.ndarray:
+        """[cell, corner] the cell beyond the opposite facet; itself, at the boundary."""
+        cells = np.arange(self.facets.size).reshape(self.facets.shape) // (self.dimension + 1)
+        sums, counts = (
+            np.bincount(self.facets.ravel(), w)[self.facets] for w in (cells.ravel(), None)
+        )
+        return np.where(counts > 1, sums.astype(np.int64) - cells, cells)
+
+    @cached_property
+    def features(self) -> np.ndarray:
+        """[cell, corner] whether the opposite facet is on the boundary, named, or between zones."""
+        flags = self.boundary(WHOLE_BOUNDARY) | (self.labels > 0)
+        return flags | self.zone_borders
+
+    @property
+    def zone_borders(self) -> np.ndarray:
+        if self.zones is None:
+            return np.zeros(self.cells.shape, dtype=bool)
+        return self.zones[self.neighbours] != self.zones[:, None]
+
+    @property
+    def glued(self) -> np.ndarray:
+        """[cell, corner] whether the opposite facet is a periodic side."""
+        return np.isin(self.labels, self.boundaries.get(PERIODIC, ())) & self.boundary(
+            WHOLE_BOUNDARY
+        )
+
+    @cached_property
     def pieces(self) -> np.ndarray:
         """[cell] the number of its connected piece; a shared corner doesn't connect."""
         cells = np.arange(self.facets.size) // (self.dimension + 1)
@@ -115,7 +149,11 @@ class SimplexMesh:
         gaps = self.gaps
         if gaps is not None:
             gaps = np.column_stack([offset + scale * gaps[:, :-1], gaps[:, -1]])
-        return replace(self, nodes=offset + scale * self.nodes, gaps=gaps)
+        periods = None if self.periods is None else self.periods.copy()
+        if periods is not None:
+            shift = np.broadcast_to(offset, self.dimension)
+            periods[:, -1] = scale * periods[:, -1] + shift - shift @ periods[:, :-1]
+        return replace(self, nodes=offset + scale * self.nodes, gaps=gaps, periods=periods)
 
     def with_gaps(self, positions: np.ndarray, fractions: np.ndarray) -> "SimplexMesh":
         """The mesh with more volume between its boundary and the true one."""
@@ -143,7 +181,9 @@ class SimplexMesh:
             return np.bincount(self.facets.ravel())[self.facets] == 1
         if name not in self.boundaries:
             valid = ", ".join(
-                dict.fromkeys([*(n for n in self.boundaries if n != PERIODIC), WHOLE_BOUNDARY])
+                dict.fromkeys(
+                    [*(n for n in self.boundaries if n not in (PERIODIC, BORDERS)), WHOLE_BOUNDARY]
+                )
             )
             raise InputError(f"unknown boundary {name!r}; the valid names are: {valid}")
         return np.isin(self.labels, self.boundaries[name])

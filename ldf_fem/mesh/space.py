@@ -11,6 +11,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
+from ldf_fem.mesh import periodic
 from ldf_fem.mesh.field import Field, locate
 from ldf_fem.mesh.reference import CELL_TYPES, basis, gauss_rule, lagrange
 from ldf_fem.mesh.simplices import SimplexMesh
@@ -33,6 +34,15 @@ class Nodes:
         self.mesh, self.degree = mesh, degree
         self.of_cell = mesh.numbering(degree)
         self.count = int(self.of_cell.max()) + 1
+
+    @cached_property
+    def masters(self) -> np.ndarray:
+        """[node] the first of those that periodic sides make one with it."""
+        return (
+            periodic.masters(self.mesh, self.degree)
+            if self.mesh.glued.any()
+            else np.arange(self.count)
+        )
 
     @cached_property
     def sites(self) -> tuple[np.ndarray, np.ndarray]:
@@ -104,6 +114,15 @@ class Space:
         values = np.zeros(self.nodes.count)
         values[self.node_of_dof[: self.owned]] = function.x.array[: self.owned]
         return total(self.comm, values)
+
+    def sampled_function(
+        self, element: basix.ufl._ElementBase, values: np.ndarray
+    ) -> dolfinx.fem.Function:
+        """The Function of a quadrature element, with values [cell, point, ...] on this rank."""
+        function = dolfinx.fem.Function(dolfinx.fem.functionspace(self.mesh, element))
+        by_dof = function.x.array.reshape(-1, *values.shape[2:])
+        by_dof[function.function_space.dofmap.list] = values
+        return function
 
     def broken_function(self, values: np.ndarray, name: str) -> dolfinx.fem.Function:
         """The discontinuous Function with the values [cell, node] or [cell, node, axis]."""

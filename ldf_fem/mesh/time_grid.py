@@ -118,7 +118,9 @@ class TimeGrid:
         """The age of each slice."""
         starts, lengths = np.array(self.edges[:-1]), np.diff(self.edges)
         points = self._mirrored(np.tile(_collocation(self.degree)[0], (self.intervals, 1)))
-        return (starts[:, None] + lengths[:, None] * abs(points - self._runs_forward[:, None])).ravel()
+        return (
+            starts[:, None] + lengths[:, None] * abs(points - self._runs_forward[:, None])
+        ).ravel()
 
     @cached_property
     def distances(self) -> np.ndarray:

@@ -65,7 +65,8 @@ class End:
         if not (self.is_free and strength):
             return given
         return lambda cells, points: energy.density_at(
-            strength * (k * weight(cells, points) + eta.in_cells(cells, points)), given(cells, points)
+            strength * (k * weight(cells, points) + eta.in_cells(cells, points)),
+            given(cells, points),
         )
 
     def adapted(self, strength: float) -> Rule:
@@ -145,7 +146,11 @@ class End:
 
     def _samplers(self) -> tuple[Sampler, Sampler]:
         """w and the given profile, holding no solver alive."""
-        (shape, _, interior, sign, is_start), lift, steady = self._condition, self._lift, self._equilibrium.rho_bar
+        (shape, _, interior, sign, is_start), lift, steady = (
+            self._condition,
+            self._lift,
+            self._equilibrium.rho_bar,
+        )
         mesh, model, slack = steady.mesh, self._state.model, self._equilibrium.slack
 
         def weight(cells: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -168,8 +173,13 @@ class _Features:
     """A shape that jumps wherever an end's profile or weight does."""
 
     def __init__(self, condition: Condition) -> None:
-        self._profile, self._weight = condition.profile, condition.weight if condition.sign else None
-        parts = [p for p in (self._profile, self._weight) if p and not getattr(p, "is_constant", False)]
+        self._profile, self._weight = (
+            condition.profile,
+            condition.weight if condition.sign else None,
+        )
+        parts = [
+            p for p in (self._profile, self._weight) if p and not getattr(p, "is_constant", False)
+        ]
         self.label = parts[0].label if parts else "the profile"
         self.follows_steady_state = bool(self._profile and self._profile.follows_steady_state)
         self.data_cells = parts[0].data_cells if len(parts) == 1 else None

@@ -73,7 +73,9 @@ class FreeEnds(Unknowns):
 
     def first(self) -> np.ndarray:
         while True:  # a bias that is only guessed may be out of reach
-            x = self.from_remainder(np.zeros(self.action.shape), np.array([1, self.bias]) @ self._first)
+            x = self.from_remainder(
+                np.zeros(self.action.shape), np.array([1, self.bias]) @ self._first
+            )
             if self._is_placed or self.is_biased or abs(self.bias) < 1e-100:
                 return x
             self.bias /= 4
@@ -82,11 +84,15 @@ class FreeEnds(Unknowns):
         slices, potentials, portion = self._parts(x)
         self._place(potentials, portion if self._has_portion else self._whole_portion())
         ends, grid = self._deviations(), self.action.grid
-        slices = self._open.moved(slices + self._relax(ends), self._value - self._at_rest - self._portion)
+        slices = self._open.moved(
+            slices + self._relax(ends), self._value - self._at_rest - self._portion
+        )
         if grid.is_tied:
             slices[: self.action.mine.start == 0] = ends[0]
         if grid.is_open:
-            ends[0] = total(self.action.layout.time, slices[: self.action.mine.start == 0].sum(axis=0))
+            ends[0] = total(
+                self.action.layout.time, slices[: self.action.mine.start == 0].sum(axis=0)
+            )
         return slices, ends
 
     def from_remainder(self, slices: np.ndarray, potentials: np.ndarray) -> np.ndarray:
@@ -119,7 +125,13 @@ class FreeEnds(Unknowns):
     def gradient(self) -> np.ndarray:
         self._linearise()
         slices, ends = self.action.gradient()
-        self._slope = self.action.bias if self._flows else self._open.bias(slices) if self._is_held else self.bias
+        self._slope = (
+            self.action.bias
+            if self._flows
+            else self._open.bias(slices)
+            if self._is_held
+            else self.bias
+        )
         slices -= self._slope * self._open.load
         self._mismatch = self._potentials + self._momenta(slices, ends)
         excess = self._k_for(-self._mismatch, 0.0) + self.bias - self._slope
@@ -165,13 +177,19 @@ class FreeEnds(Unknowns):
         slope, value = self._slope, self._held + action.over_time(action.flows())
         figures = {"observable_value": self._value if self._is_valued else value, "slope": slope}
         figures = figures if self._is_valued or self.is_biased else {}
-        error, F = self._target.error if self._target else 0.0, self._given_free_energy() + final.free_energy
+        error, F = (
+            self._target.error if self._target else 0.0,
+            self._given_free_energy() + final.free_energy,
+        )
         for end in self._ends:
             own, relative = end.errors(slope)
             # After a start, an error in either end moves the cost as much as the history is driven.
             drive = 2 * np.sqrt(self.scale * self._displacement(end)) * bool(start)
             error += own + relative * drive
-        profiles, price = [end.profile() for end in self._ends], self._free_energy - final.free_energy
+        profiles, price = (
+            [end.profile() for end in self._ends],
+            self._free_energy - final.free_energy,
+        )
         if action.grid.is_open:
             nodal = self._state.nodal + self._state.assembler.nodal(self.history(x)[1][0])
             profiles[0] = self._state.nodes.field(np.clip(nodal, *self._state.model.range)).in_cells
@@ -179,12 +197,16 @@ class FreeEnds(Unknowns):
         if not start:
             figures |= {"observable_mean": self._mean, "local_equilibrium": self._local(value)}
             self.history(x)
-        return Ending(F, float(np.fmin(error, 10 * self.scale)), profiles, figures, None, gain, price)
+        return Ending(
+            F, float(np.fmin(error, 10 * self.scale)), profiles, figures, None, gain, price
+        )
 
     def _parts(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         shape, potentials = self.action.shape, np.zeros((len(self._ends), self.action.shape[1]))
         slices, eta, portion = np.split(x, np.cumsum([np.prod(shape), len(self._free) * shape[1]]))
-        potentials[list(self._free)] = self.action.layout.time.bcast(eta).reshape(len(self._free), shape[1])
+        potentials[list(self._free)] = self.action.layout.time.bcast(eta).reshape(
+            len(self._free), shape[1]
+        )
         return self._glued(slices.reshape(shape)), potentials, self.comm.bcast(float(portion.sum()))
 
     def _joined(self, slices: np.ndarray, potentials: np.ndarray, portion: float) -> np.ndarray:
@@ -258,17 +280,23 @@ class FreeEnds(Unknowns):
             lift, duration = self.action.lift, self.action.grid.duration
             rows = np.array([start[0].deviation, state.mass.solve(weight)])
             for _ in range(3):  # implicit steps, which keep a density within its range
-                rows = state.resolvent(3 / duration, drifts=False).solve(3 / duration * state.mass.times(rows))
+                rows = state.resolvent(3 / duration, drifts=False).solve(
+                    3 / duration * state.mass.times(rows)
+                )
             if final.is_free:
                 steady = state.assembler.restrict(state.nodal)
-                margin = 1e-3 * np.minimum(np.minimum(steady - low, high - steady), equilibrium.room)
+                margin = 1e-3 * np.minimum(
+                    np.minimum(steady - low, high - steady), equilibrium.room
+                )
                 rho = np.clip(steady + rows[0], low + margin, high - margin)
                 first[0, 0] = equilibrium.free_energy.potential(rho, steady)
             first[:, 1] = -rows[1], rows[1]
             drift, overlap = self._dot(rows, weight)
             mean += drift + (duration * lift.mean if lift else 0.0)
             squares = max(squares - overlap, 1e-6 * squares)
-            self._other_variance = (duration * lift.variance if lift else 0.0) + squares / equilibrium.curvature * self.action.grid.is_open
+            self._other_variance = (
+                duration * lift.variance if lift else 0.0
+            ) + squares / equilibrium.curvature * self.action.grid.is_open
         variance = squares / equilibrium.curvature * final.is_free + self._other_variance
         return first, float(mean), float(variance) or 1.0
 
@@ -276,10 +304,16 @@ class FreeEnds(Unknowns):
         """Adapt the rules to the first profiles."""
         self._at_rest = self._given_quantity()
         size = sum(end.integral(abs(end.w * end.given)) for end in self._ends)
-        self._precision = 1e-14 * self.equilibrium.density_scale * sum(e.integral(abs(e.w)) for e in self._ends)
+        self._precision = (
+            1e-14 * self.equilibrium.density_scale * sum(e.integral(abs(e.w)) for e in self._ends)
+        )
         self.first()
-        if self._is_valued:  # φ grows with the distance from the mean, so a small one needs a truer mean
-            tolerance = max(tolerance * min(abs(self._value - self._mean) / (size or 1.0), 1), 1e-14)
+        if (
+            self._is_valued
+        ):  # φ grows with the distance from the mean, so a small one needs a truer mean
+            tolerance = max(
+                tolerance * min(abs(self._value - self._mean) / (size or 1.0), 1), 1e-14
+            )
         for end in self._free.values():
             end.tolerance = tolerance
             # Short of the full potential, which between the old rule's points may be out of reach.
@@ -312,8 +346,14 @@ class FreeEnds(Unknowns):
         low = high = 0.0
         for end in self._ends:
             w = np.where(abs(end.w) < 1e-12 * self._greatest_weight(), np.nan, end.w)
-            terms = np.outer(self._state.model.range, w) if end.is_free or end is self._ends[0] else [w * end.given] * 2
-            least, most = (end.integral(np.where(np.isnan(w), 0, t)) for t in np.sort(terms, axis=0))
+            terms = (
+                np.outer(self._state.model.range, w)
+                if end.is_free or end is self._ends[0]
+                else [w * end.given] * 2
+            )
+            least, most = (
+                end.integral(np.where(np.isnan(w), 0, t)) for t in np.sort(terms, axis=0)
+            )
             low, high = low + least, high + most
         margin, name = 1e-12 * abs(value), "current" if self.action.lift else "observable"
         if not low + margin < value < high - margin:
@@ -330,7 +370,9 @@ class FreeEnds(Unknowns):
             self._coupling[number] = end.coupling
             self._along_weight[number] = end.compliance.solve(end.coupling)
             if duration and not self.action.grid.is_open:
-                noise = self._haste or self._state.stiffness.scaled(2 * duration / self.equilibrium.curvature)
+                noise = self._haste or self._state.stiffness.scaled(
+                    2 * duration / self.equilibrium.curvature
+                )
                 self._haste = noise.plus(1, end.compliance)
         # A weight that the elements hold exactly would make η and k trade places freely.
         self._variance = (1 + 1e-9) * sum(end.variance for end in self._free.values())

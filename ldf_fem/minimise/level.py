@@ -15,7 +15,7 @@ from ldf_fem.minimise.question import Question
 from ldf_fem.minimise.unknowns import Ending
 from ldf_fem.parallel import shared_failure, total
 from ldf_fem.physics.models import Model
-from ldf_fem.results.history import OWN_FIGURES, EndProfile, History
+from ldf_fem.results.history import OWN_FIGURES, EndProfile, History, current_rule
 from ldf_fem.results.series import Guess, Series
 
 _FIXED_TOLERANCE = {1: 1e-10, 2: 1e-7, 3: 1e-4}  # for a discretisation given without one
@@ -103,7 +103,9 @@ class Level:
 
     _floor = 0.0  # that of the last descent
 
-    def __init__(self, action: Action, question: Question, tolerance: float | None, is_layered: bool) -> None:
+    def __init__(
+        self, action: Action, question: Question, tolerance: float | None, is_layered: bool
+    ) -> None:
         self.action, self.question, self._is_layered = action, question, is_layered
         self._given, self.comm = tolerance, action.layout.world
         self.tolerance = tolerance or _FIXED_TOLERANCE[action.state.nodes.mesh.dimension]
@@ -122,7 +124,9 @@ class Level:
         """Where to start, given a guess from any level; with none, the reversed relaxation."""
         action, unknowns, psi = self.action, self.unknowns, np.zeros(self.action.shape)
         if guess is None:
-            return Start(unknowns.first(), psi, _first_floor(action.state.model), bias=unknowns.bias)
+            return Start(
+                unknowns.first(), psi, _first_floor(action.state.model), bias=unknowns.bias
+            )
         grid, ages = guess.remainder.grid, former_ages(guess, action.grid)[action.mine]
         ends, weights = np.eye(grid.rates.shape[1])[grid.end_rows], grid.history_at(ages)
         if self._is_layered and action.grid != grid:
@@ -131,7 +135,9 @@ class Level:
         rows = guess.remainder.sample(np.vstack([ends, weights]), action.state)
         if guess.psi:
             # A forward slice may lie on an edge, where ψ jumps, and belongs to the earlier side.
-            weights = grid.slices_at(ages + 1e-3 * action.weights * action.grid.is_forward[action.mine])
+            weights = grid.slices_at(
+                ages + 1e-3 * action.weights * action.grid.is_forward[action.mine]
+            )
             psi = guess.psi.sample(np.pad(weights, [(0, 0), (1, len(ends) - 1)]), action.state)
         if guess.bias is not None and not unknowns.is_biased:
             unknowns.bias = guess.bias
@@ -162,7 +168,11 @@ class Level:
             descent = minimise(unknowns, start.x, accuracy, least_steps, watch, self.is_guarded)
             newton, krylov = newton + descent.newton_iterations, krylov + descent.krylov_iterations
             before, price, floor, scale = price, self.price(), start.floor, unknowns.scale
-            if descent.failure == UNRESOLVED and price > 0.02 * abs(descent.value) and floor > LEAST_FLOOR:
+            if (
+                descent.failure == UNRESOLVED
+                and price > 0.02 * abs(descent.value)
+                and floor > LEAST_FLOOR
+            ):
                 start, price = start._replace(floor=floor / 8), np.inf
                 continue
             unknowns.rescale(descent.value)
@@ -228,7 +238,13 @@ class Level:
         nodes, (cells, points), ending = state.nodes, state.nodes.sites, branch.ending
         with shared_failure(self.comm):
             ends = [profile(cells, just_inside(points)) for profile in ending.profiles]
-        fits = (functools.partial(fitted_field, nodes.mesh, nodes.degree, p) for p in ending.profiles)
+            everywhere = np.arange(len(nodes.mesh.cells)), current_rule(nodes)[0]
+            medium = (
+                None if state.medium.is_plain else state.medium.sampled(nodes.mesh, *everywhere)
+            )
+        fits = (
+            functools.partial(fitted_field, nodes.mesh, nodes.degree, p) for p in ending.profiles
+        )
         return History(
             max(branch.phi, 0.0),
             state.model,
@@ -241,8 +257,12 @@ class Level:
             ending.amplitudes,
             lift=lift and ending.figures.get("slope", 0.0) * lift.nodal,
             start_price=ending.start_price,
-            undisturbed=undisturbed and Series.collect(state, grid, undisturbed.ends, undisturbed.slices),
-            figures={key: float(value) for key, value in ending.figures.items() if key in OWN_FIGURES},
+            undisturbed=undisturbed
+            and Series.collect(state, grid, undisturbed.ends, undisturbed.slices),
+            medium=medium,
+            figures={
+                key: float(value) for key, value in ending.figures.items() if key in OWN_FIGURES
+            },
         )
 
 

@@ -178,7 +178,10 @@ class _Run:
         self._least_roughness = min(self._least_roughness, point.roughness)
         if point.roughness <= max(_GROWTH * self._least_roughness, _SMOOTH):
             self.trusted = point.x, self._unknowns.action.psi
-        if point.roughness > self._most_roughness or not self._unknowns.least < point.value < np.inf:
+        if (
+            point.roughness > self._most_roughness
+            or not self._unknowns.least < point.value < np.inf
+        ):
             self.failure, self.decrement = UNRESOLVED, np.inf
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.DIVERGED_USER)
             return

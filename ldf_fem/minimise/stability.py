@@ -23,7 +23,9 @@ def lowest_curvature(level: Level, branch: Branch, thorough: bool) -> tuple[floa
     """
     unknowns = level.unknowns
     # A high floor would soften the Hessian.
-    level.action.anchor(branch.guess.floor / 10, branch.psi, branch.guess.bias or 0.0, 0 * branch.slices)
+    level.action.anchor(
+        branch.guess.floor / 10, branch.psi, branch.guess.bias or 0.0, 0 * branch.slices
+    )
     unknowns.value(branch.descent.x)
     unknowns.gradient()
     if unknowns.preconditioner.follows_history:

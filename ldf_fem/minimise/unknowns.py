@@ -96,7 +96,10 @@ class Unknowns(ABC):
         return self.from_remainder(np.zeros(self.action.shape), ends)
 
     def _measure_by_cost(self, noise: float, least_scale: float) -> None:
-        self._noise, self._least_scale = noise + 1e-30 * self.equilibrium.scale + 1e-300, least_scale
+        self._noise, self._least_scale = (
+            noise + 1e-30 * self.equilibrium.scale + 1e-300,
+            least_scale,
+        )
         self.room = self.equilibrium.room
         self.rescale(0.0)
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import basix.ufl
 import numpy as np
@@ -15,6 +15,8 @@ from ufl.core.expr import Expr
 from ldf_fem.errors import InputError
 from ldf_fem.formula import Formula, from_ufl, parse
 from ldf_fem.formula.survey import Survey
+from ldf_fem.mesh.simplices import WHOLE_BOUNDARY
+from ldf_fem.physics.tensors import Entry, Tensor, read_conductivity, read_field
 
 type TransportCoefficient = float | str | Formula | Callable[[Expr], Expr | float]
 
@@ -23,7 +25,7 @@ _ALL_DENSITIES = (-math.inf, math.inf)
 
 @dataclass(frozen=True, init=False, repr=False)
 class Model:
-    """A system whose mean current is −D∇ρ + σE/2, with noise of strength σ.
+    """A system whose mean current is k(−D∇ρ + σE/2), with noise of strength kσ.
 
     Models are immutable and compare by content. Nothing here is collective.
 
@@ -31,7 +33,10 @@ class Model:
         D: The diffusivity: a number, a formula in `rho`, or a function of a UFL `rho`.
         sigma: The mobility σ, in the same forms.
         range: The lowest and highest density. Strictly between them, D and σ must be positive.
-        field: The uniform field E, one number for each axis.
+        field: The field E: for each axis a number or a function of position, in any form that a
+            target may have; or a vector Function or UFL expression.
+        conductivity: What multiplies D and σ alike: a number or a function of position; a
+            symmetric matrix of those; or a dict with one of those for each region of the mesh.
 
     Raises:
         InputError: If an argument is not as described.
@@ -40,7 +45,8 @@ class Model:
     D: Formula
     sigma: Formula
     range: tuple[float, float]
-    field: tuple[float, ...] | None
+    field: tuple[Entry, ...] | None
+    conductivities: tuple[tuple[str, Tensor], ...] | None
 
     def __init__(
         self,
@@ -48,10 +54,16 @@ class Model:
         sigma: TransportCoefficient,
         *,
         range: Sequence[float] = _ALL_DENSITIES,
-        field: float | Sequence[float] | None = None,
+        field: Any = None,
+        conductivity: Any = None,
     ) -> None:
         object.__setattr__(self, "range", _read_range(range))
-        object.__setattr__(self, "field", None if field is None else _read_field(field))
+        object.__setattr__(self, "field", None if field is None else read_field(field))
+        object.__setattr__(
+            self,
+            "conductivities",
+            None if conductivity is None else read_conductivity(conductivity),
+        )
         for name, source in (("D", D), ("sigma", sigma)):
             formula = _read_coefficient(name, source)
             _require_positive(name, formula, self.range)
@@ -63,20 +75,30 @@ class Model:
             arguments += f", range={self.range}"
         if self.field is not None:
             arguments += f", field={self.field}"
+        if self.conductivity is not None:
+            arguments += f", conductivity={self.conductivity!r}"
         return f"Model({arguments})"
+
+    @property
+    def conductivity(self) -> Any:
+        """As it was given, but with tuples for a matrix."""
+        by_region = dict(self.conductivities or ())
+        return by_region.get(WHOLE_BOUNDARY) if by_region.keys() <= {WHOLE_BOUNDARY} else by_region
 
     @property
     def has_field(self) -> bool:
         """Whether a nonzero field drives the bulk."""
-        return any(self.field or ())
+        return any(not isinstance(entry, float) or entry for entry in self.field or ())
 
     @property
     def has_medium(self) -> bool:
-        return False
+        """Whether there is a conductivity, or a field that may vary."""
+        return bool(self.conductivities) or not all(isinstance(e, float) for e in self.field or ())
 
     @property
-    def uniform_field(self) -> tuple[float, ...] | None:
-        return self.field
+    def uniform_field(self) -> tuple[Any, ...] | None:
+        """The field, unless it is part of a medium."""
+        return None if self.has_medium else self.field
 
     @cached_property
     def inner_range(self) -> tuple[float, float]:
@@ -105,9 +127,15 @@ class Model:
         """σ at each density."""
         return self.sigma.evaluate({"rho": rho})
 
-    def with_field(self, E: float | Sequence[float] | None) -> "Model":
+    def with_field(self, E: Any) -> "Model":
         """The same model in the field `E`."""
-        return Model(self.D, self.sigma, range=self.range, field=E)
+        return Model(self.D, self.sigma, range=self.range, field=E, conductivity=self.conductivity)
+
+    def with_conductivity(self, conductivity: Any) -> "Model":
+        """The same model in a medium of this conductivity."""
+        return Model(
+            self.D, self.sigma, range=self.range, field=self.field, conductivity=conductivity
+        )
 
 
 def _read_numbers(name: str, given: float | Sequence[float]) -> tuple[float, ...]:
@@ -122,13 +150,6 @@ def _read_range(given: Sequence[float]) -> tuple[float, float]:
         case (low, high) if low < high:
             return low, high
     raise InputError(f"range must be [low, high] with low < high, not {given!r}")
-
-
-def _read_field(given: float | Sequence[float]) -> tuple[float, ...]:
-    field = _read_numbers("field", given)
-    if not (1 <= len(field) <= 3 and all(map(math.isfinite, field))):
-        raise InputError(f"field must be 1 to 3 finite numbers, one for each axis, not {given!r}")
-    return field
 
 
 def _read_coefficient(name: str, source: TransportCoefficient) -> Formula:

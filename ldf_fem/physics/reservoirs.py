@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterator, Mapping
 import numpy as np
 
 from ldf_fem.errors import InputError, concerning
+from ldf_fem.mesh import periodic
 from ldf_fem.mesh.field import describe_point
 from ldf_fem.mesh.reference import barycentric, basis, gauss_rule, just_inside
-from ldf_fem.mesh.simplices import PERIODIC, WHOLE_BOUNDARY, SimplexMesh
+from ldf_fem.mesh.simplices import WHOLE_BOUNDARY, SimplexMesh
 from ldf_fem.mesh.space import Nodes
 from ldf_fem.physics.models import Model
 from ldf_fem.physics.profiles import Profile, ProfileLike
@@ -34,6 +35,8 @@ class Reservoirs:
             if name in mesh.objections:
                 raise InputError(f"{name!r} cannot be a reservoir: {mesh.objections[name]}")
             facets = mesh.boundary(name)
+            if (facets & mesh.glued).any():
+                facets = _off_periodic_sides(name, facets & ~mesh.glued)
             if not facets.any():
                 raise InputError(f"the boundary {name!r} has no facets in the mesh")
             contacts = {other: held & ~facets for other, held in contacts.items()} | {name: facets}
@@ -73,15 +76,18 @@ class Reservoirs:
         seen = {
             (piece, weights.get(name, 0.0))
             for name, facets in self.contacts(mesh).items()
-            for piece in np.unique(mesh.pieces[facets.any(axis=1)])
+            for piece in np.unique(periodic.pieces(mesh)[facets.any(axis=1)])
         }
         return len(seen) > len({piece for piece, _ in seen})
 
-    def _at_nodes(self, nodes: Nodes, values: Callable[[str, np.ndarray], np.ndarray]) -> np.ndarray:
+    def _at_nodes(
+        self, nodes: Nodes, values: Callable[[str, np.ndarray], np.ndarray]
+    ) -> np.ndarray:
         sums, counts = np.zeros(nodes.count), np.zeros(nodes.count)
         for name, held in self.held_nodes(nodes).items():
             sums[held] += values(name, nodes.x[held])
             counts[held] += 1
+        sums, counts = (np.bincount(nodes.masters, a)[nodes.masters] for a in (sums, counts))
         return np.divide(sums, counts, out=np.full(nodes.count, np.nan), where=counts > 0)
 
     def misfit(self, nodes: Nodes) -> np.ndarray:
@@ -106,8 +112,8 @@ class Reservoirs:
         Args:
             must_move: Refuse one that is empty or full, which only a start can make sense of.
         """
-        self._require_no_periodic_wall(mesh)
-        pieces = mesh.pieces
+        periodic.masters(mesh, mesh.order)  # refuses sides that don't match
+        pieces = periodic.pieces(mesh)
         lowest, highest = np.full(pieces.max() + 1, np.inf), np.full(pieces.max() + 1, -np.inf)
         for name, cells, corner in self._facets(mesh):
             points, _ = _dense_facet_rule(mesh.dimension, corner)
@@ -121,21 +127,10 @@ class Reservoirs:
         )[: 1 + must_move]:
             if faulty.any():
                 where = describe_point(mesh.corners[faulty[pieces]][0].mean(axis=0))
-                raise InputError(f"the piece of the domain around {where} {fault}", subject="reservoirs")
-        return float(lowest.min()), float(highest.max())
-
-    def _require_no_periodic_wall(self, mesh: SimplexMesh) -> None:
-        if PERIODIC in mesh.boundaries:
-            walls = (
-                mesh.boundary(PERIODIC) & mesh.boundary(WHOLE_BOUNDARY) & (self.numbered(mesh) == 0)
-            )
-            if walls.any():
-                where = mesh.vertices[mesh.facet_vertices(*np.nonzero(walls))[0]].mean(axis=0)
                 raise InputError(
-                    f"the file makes the side at {describe_point(where)} periodic, and such sides "
-                    "are not supported. If it is meant as a wall, remove the periodicity",
-                    subject="domain",
+                    f"the piece of the domain around {where} {fault}", subject="reservoirs"
                 )
+        return float(lowest.min()), float(highest.max())
 
     def _facets(self, mesh: SimplexMesh) -> Iterator[tuple[str, np.ndarray, int]]:
         """Each reservoir's name, and its cells grouped by the corner opposite the contact."""
@@ -150,6 +145,17 @@ class Reservoirs:
         return require_in_range(self._model, profile.label, profile.values(flat), flat).reshape(
             x.shape[:-1]
         )
+
+
+def _off_periodic_sides(name: str, rest: np.ndarray) -> np.ndarray:
+    """What `all` means on a periodic domain; no other name may touch such a side."""
+    if name == WHOLE_BOUNDARY and rest.any():
+        return rest
+    cause = "every side is periodic" if name == WHOLE_BOUNDARY else f"{name!r} is a periodic side"
+    raise InputError(
+        f"{cause}, and such a side cannot be a reservoir. A reservoir is still needed, on another "
+        "side: without one the mass is fixed, and there is no unique steady state"
+    )
 
 
 def require_in_range(

@@ -19,6 +19,7 @@ from ldf_fem.errors import InputError, SolverError
 from ldf_fem.mesh.adaptivity import CellIntegrals
 from ldf_fem.mesh.space import Nodes, Space
 from ldf_fem.parallel import Layout, shared_failure, total
+from ldf_fem.physics.medium import Medium
 from ldf_fem.physics.models import Model
 from ldf_fem.physics.reservoirs import Reservoirs
 from ldf_fem.physics.symbols import Symbols, symbols_for
@@ -36,14 +37,21 @@ class SteadyState:
         function: ρ̄ on this rank's part of the mesh.
         nodal: ρ̄ at all the nodes.
         reservoir_misfit: [cell] how badly the nodes hold the reservoirs' densities.
+        conductivity, field_strength: k and |E|, uniform or as the mean in each of this rank's cells.
         mass: ∫ u v.
     """
 
     def __init__(
-        self, model: Model, reservoirs: Reservoirs, nodes: Nodes, layout: Layout, inset: float
+        self,
+        model: Model,
+        medium: Medium,
+        reservoirs: Reservoirs,
+        nodes: Nodes,
+        layout: Layout,
+        inset: float,
     ) -> None:
         self.model, self.reservoirs, self.nodes, self.layout = model, reservoirs, nodes, layout
-        mesh = nodes.mesh
+        mesh, self.medium = nodes.mesh, medium
         with shared_failure(layout.world):
             held = np.clip(
                 reservoirs.at_nodes(nodes), model.range[0] + inset, model.range[1] - inset
@@ -58,6 +66,7 @@ class SteadyState:
 
         self.function = dolfinx.fem.Function(self.space.V, name="rho_bar")
         self.symbols = symbols_for(model, mesh.dimension, mesh.order, nodes.degree)
+        self._sample_medium()
         self._forms, constants = self.bind(_steady_forms)
         self._field = constants[self.symbols.E]
         self.assembler = Assembler(self.space, self.is_pinned, self._forms["mass"])
@@ -71,7 +80,13 @@ class SteadyState:
 
     def bind(self, write: Writer, *functions: dolfinx.fem.Function) -> Bound:
         """The forms `write(symbols, rho_bar, *others)` on this space. Collective."""
-        return bind(write, self.symbols, self.space, [self.function, *functions], self.layout.world)
+        return bind(
+            write,
+            self.symbols,
+            self.space,
+            [self.function, *functions, *self._medium_functions],
+            self.layout.world,
+        )
 
     def operator(self, form: dolfinx.fem.Form, symmetric: bool = True) -> Operator:
         """A bilinear form on the unknowns. Collective in space."""
@@ -79,11 +94,10 @@ class SteadyState:
 
     @cached_property
     def slice_assembler(self) -> SliceAssembler:
-        return SliceAssembler(self.assembler, self.symbols.rule, self.nodal)
+        return SliceAssembler(self.assembler, self.symbols.rule, self.nodal, self._samples)
 
-    @cached_property
-    def least_conductivity(self) -> np.ndarray:
-        return np.ones(len(self.nodes.mesh.cells))
+    def cell_integrals(self, degrees: int = 1) -> CellIntegrals:
+        return CellIntegrals(self.space, self.conductivity, degrees)
 
     @cached_property
     def laplacian(self) -> Operator:
@@ -159,13 +173,15 @@ class SteadyState:
     def transport(self, weight: np.ndarray) -> tuple[float, float, float]:
         """∫ J̄·∇w, the size of its terms, and ∫ σ(ρ̄) |∇w|², for w [node]. Collective."""
         forms = self.bind(_flux_form, self.space.function(weight))[0]
-        parts = [dolfinx.fem.assemble_scalar(forms[name]) for name in ("mean", "energy", "variance")]
+        parts = [
+            dolfinx.fem.assemble_scalar(forms[name]) for name in ("mean", "energy", "variance")
+        ]
         mean, energy, variance = self.layout.world.bcast(total(self.space.comm, np.array(parts)))
         return float(mean), float(abs(mean) + energy * np.abs(self.nodal).max()), float(variance)
 
     def roughness(self) -> np.ndarray:
         """[cell] the share of ρ̄'s gradient energy that lies in its top degree. Collective."""
-        cells, energies = CellIntegrals(self.space), np.zeros((3, len(self.nodes.mesh.cells)))
+        cells, energies = self.cell_integrals(), np.zeros((3, len(self.nodes.mesh.cells)))
         steady = self.nodal[self.nodes.of_cell[self.space.cells]]
         influence = self.stiffness.solve(self.mass.times(np.ones(self.assembler.size)))
         fields = cells.top(steady), steady, self.assembler.by_cell(influence)
@@ -175,7 +191,28 @@ class SteadyState:
         top, whole, felt = np.abs(total(self.space.comm, energies))
         shares = top / (whole.sum() or 1.0)
         # Where two reservoirs meet, the share never falls, but its influence on an integral does.
-        return np.minimum(shares, np.sqrt(shares * felt / felt.sum()))
+        shares = np.minimum(shares, np.sqrt(shares * felt / felt.sum()))
+        density = whole / (whole.sum() or 1.0) + felt / felt.sum()
+        return shares + density * self.medium.unresolved(self.nodes.mesh, self.nodes.degree)
+
+    def _sample_medium(self) -> None:
+        (points, weights), cells, d = self.symbols.rule, self.space.cells, self.nodes.mesh.dimension
+        self._samples, self._medium_functions = np.empty((len(cells), len(points), 0)), []
+        self.conductivity, self.field_strength = (
+            np.eye(d),
+            np.linalg.norm(self.model.uniform_field or 0),
+        )
+        if self.symbols.medium is not None:
+            with shared_failure(self.layout.world):
+                values = self.medium.sampled(self.nodes.mesh, cells, points)
+            means = np.tensordot(weights / weights.sum(), values, (0, 1))
+            self.conductivity, self.field_strength = (
+                means[:, :-1],
+                np.linalg.norm(means[:, -1], axis=1),
+            )
+            self._samples = values.reshape(len(cells), len(points), d * (d + 1))
+            element = self.symbols.medium.ufl_element()
+            self._medium_functions = [self.space.sampled_function(element, self._samples)]
 
     def _solve_without_field(self, held: np.ndarray) -> None:
         """Kirchhoff's potential ∫ D dρ is harmonic. Exact for constant D, else a close start."""

@@ -45,7 +45,10 @@ class Symbols:
         if model.has_medium:
             self.numbers[self.E] = np.ones(dimension)
             sampled = basix.ufl.quadrature_element(
-                CELL_TYPES[dimension], (dimension * (dimension + 1),), points=points, weights=weights
+                CELL_TYPES[dimension],
+                (dimension * (dimension + 1),),
+                points=points,
+                weights=weights,
             )
             self.medium = ufl.Coefficient(ufl.FunctionSpace(self.mesh, sampled))
             *rows, field = np.reshape(list(self.medium), (-1, dimension)).tolist()

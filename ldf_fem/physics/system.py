@@ -10,7 +10,7 @@ import numpy as np
 from ldf_fem.domain.domain import Domain
 from ldf_fem.domain.gathering import from_mesh
 from ldf_fem.errors import InputError
-from ldf_fem.mesh.adaptivity import adapted
+from ldf_fem.mesh.adaptivity import adapted, singular_corners
 from ldf_fem.mesh.layers import layered
 from ldf_fem.mesh.simplices import SimplexMesh
 from ldf_fem.mesh.space import Nodes
@@ -33,7 +33,7 @@ class System:
     steady states, so solve all the targets of a study on the same System.
 
     Args:
-        model: D, σ, the range and the field.
+        model: D, σ, the range, the field and the conductivity.
         domain: A `Domain`, a DOLFINx mesh, or a DOLFINx mesh and its facet tags as a pair.
         reservoirs: The density on each boundary, by name or tag number; `"all"` is the whole
             boundary. The rest is wall.
@@ -53,19 +53,21 @@ class System:
             raise InputError(f"the model must be SSEP, KMP, FREE or a Model, not {model!r}")
         self.model, self.domain = model, _as_domain(domain)
         dimension = self.domain.dimension
-        if model.field is not None and len(model.field) != dimension:
-            fault = f"the field has {len(model.field)} component(s), but the domain is {dimension}d"
-            raise InputError(fault, subject="field")
         self.comm, self.reservoirs = self.domain.comm, Reservoirs(reservoirs, model, dimension)
-        self.medium = Medium(model, dimension)
+        self.medium = medium = Medium(model, dimension)
+        if medium.varies or medium.has_regions:
+            self.domain = self.domain.following(medium.borders, medium.followed, medium.varies)
         mesh = self.domain.mesh()
         with shared_failure(self.comm):
+            medium.check(mesh)
             self.span = self.reservoirs.check(mesh, False)  # their least and greatest density
         self._states: dict[tuple[SimplexMesh, int, Layout, float], SteadyState] = {}
         self._options: dict[str, Any] = {}
         self.layered = functools.lru_cache(_STATES_KEPT)(_layered)
         self._adapted = functools.lru_cache(_STATES_KEPT)(
-            lambda how, mesh, errors: how(mesh, np.frombuffer(errors, np.float32).astype(float))
+            lambda how, mesh, errors: medium.followed(
+                how(mesh, np.frombuffer(errors, np.float32).astype(float))
+            )
         )
 
     def __repr__(self) -> str:
@@ -112,7 +114,11 @@ class System:
     @property
     def _middle(self) -> float:
         middle = float(np.mean(self.span))
-        return float(np.mean(np.clip(self.model.range, middle - 1, middle + 1))) if middle in self.model.range else middle
+        return (
+            float(np.mean(np.clip(self.model.range, middle - 1, middle + 1)))
+            if middle in self.model.range
+            else middle
+        )
 
     def farthest_potential(self, side: int) -> float:
         """|f′| at an infinite density, low (0) or high (1), about the reservoirs' middle; or ∞."""
@@ -146,9 +152,13 @@ class System:
         ):
             del self._states[next(iter(self._states))]
         self._states[key] = state or SteadyState(
-            self.model, self.reservoirs, Nodes(mesh, degree), layout, inset
+            self.model, self.medium, self.reservoirs, Nodes(mesh, degree), layout, inset
         )
         return self._states[key]
+
+    def singular_corners(self, mesh: SimplexMesh) -> np.ndarray:
+        """[cell, corner] whether ρ̄ and the history may be singular there."""
+        return singular_corners(mesh, self.reservoirs.numbered(mesh), self.medium.borders(mesh))
 
     def adapted(
         self, mesh: SimplexMesh, errors: np.ndarray, how: Callable[..., SimplexMesh] = adapted

@@ -65,7 +65,9 @@ def answer(
 
 def undisturbed(stage: Stage) -> Branch:
     """The mean evolution on a stage's plan. Collective."""
-    question = stage.question.mean if isinstance(stage.question, ProfileFromStart) else stage.question
+    question = (
+        stage.question.mean if isinstance(stage.question, ProfileFromStart) else stage.question
+    )
     assert isinstance(question, QuantityQuestion)
     grid = replace(stage.plan.grid, is_open=stage.plan.grid.is_unsplit)
     level = stage.asking(question.demanding(bias=0.0)).level(grid=grid)
@@ -91,4 +93,9 @@ def _unbiased(solver: Solver, question: QuantityQuestion) -> Answer:
         observable_value=mean,
         slope=0.0,
     )
-    return Answer(replace(stage, branches=[branch]), summary, True, branch if question.frame.duration else None)
+    return Answer(
+        replace(stage, branches=[branch]),
+        summary,
+        True,
+        branch if question.frame.duration else None,
+    )

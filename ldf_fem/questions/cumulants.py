@@ -31,7 +31,9 @@ _VANISHING = 1e-3  # of its natural size, below which a cumulant is judged again
 _EXACT = 1e-24  # the optimiser's accuracy
 
 
-def cumulants_of(system: System, question: QuantityQuestion, order: int, settings: Settings) -> Cumulants:
+def cumulants_of(
+    system: System, question: QuantityQuestion, order: int, settings: Settings
+) -> Cumulants:
     """The first few cumulants, to the settings' tolerance. Collective."""
     tolerance, reach = settings.tolerance, natural_bias(system, question)
     settings, guesses = replace(settings, search=False), list[Guess]()
@@ -49,16 +51,28 @@ def cumulants_of(system: System, question: QuantityQuestion, order: int, setting
                 raise
             return replace(best[1], reason=first.in_words(mishap))
         if not tolerance:
-            return Cumulants(cumulants=values[:order].tolist(), error_estimate=None, converged=summary.converged, reason=summary.reason)
+            return Cumulants(
+                cumulants=values[:order].tolist(),
+                error_estimate=None,
+                converged=summary.converged,
+                reason=summary.reason,
+            )
         excess = float(np.max((errors / _sizes(values, reach))[:order])) / tolerance
         report(system.comm, f"the cumulants' largest relative error is {excess * tolerance:.1e}")
         reason = summary.reason or "refining has stopped helping" if excess > 1 else None
-        found = Cumulants(cumulants=values[:order].tolist(), error_estimate=errors[:order].tolist(), converged=reason is None, reason=reason)
+        found = Cumulants(
+            cumulants=values[:order].tolist(),
+            error_estimate=errors[:order].tolist(),
+            converged=reason is None,
+            reason=reason,
+        )
         has_stalled = best is not None and excess > best[0] / 1.5
         best = (excess, found) if best is None or excess < best[0] else best
         if excess <= 1 or has_stalled or not summary.converged:
             break
-        reached = min((summary.error_estimate or 0) / stage.branches[0].size, settings.tolerance or 1)
+        reached = min(
+            (summary.error_estimate or 0) / stage.branches[0].size, settings.tolerance or 1
+        )
         settings = replace(settings, tolerance=max(reached / min(3 * excess, 1000), 1e-11))
         guesses, solver = [stage.branches[0].guess], Solver(Hierarchy(system, settings, question))
         solver.deadline = first.deadline
@@ -77,13 +91,17 @@ def interpolated(stage: Stage, radius: float, count: int, **changes: Any) -> Che
         level.unknowns.settle_for(stage.branches[0].size)
         descent = level.descend(level.start(guess), accuracy=_EXACT, least_steps=1)
         if descent.failure and not descent.decrement < 1e-14 * level.unknowns.scale:
-            raise SolverError(f"the minimiser stopped short at a bias of {bias:.3g} ({descent.failure})")
+            raise SolverError(
+                f"the minimiser stopped short at a bias of {bias:.3g} ({descent.failure})"
+            )
         values.append(level.unknowns.ending(descent.x).figures["observable_value"])
         guess = level.guess(descent.x)
     return Chebyshev.fit(biases, values, count - 1, domain=(-radius, radius))
 
 
-def _measured(stage: Stage, summary: Summary, order: int, reach: float) -> tuple[np.ndarray, np.ndarray]:
+def _measured(
+    stage: Stage, summary: Summary, order: int, reach: float
+) -> tuple[np.ndarray, np.ndarray]:
     """At least two cumulants, and their errors."""
     order, tolerance, plan = max(order, 2), stage.hierarchy.settings.tolerance, stage.plan
 
@@ -110,7 +128,9 @@ def _measured(stage: Stage, summary: Summary, order: int, reach: float) -> tuple
     if plan.inset:
         probes.append((3, {"inset": 4 * plan.inset}))
     for safety, changes in probes:
-        errors += safety * np.abs(derivatives(interpolated(stage, radius, count, **changes)) - values)
+        errors += safety * np.abs(
+            derivatives(interpolated(stage, radius, count, **changes)) - values
+        )
     sources = summary.error_sources or {}
     relative = (sources.get("geometry", 0) + sources.get("quadrature", 0)) / stage.branches[0].size
     return values, errors + (relative + 1e-13) * _sizes(values, reach)

@@ -96,7 +96,7 @@ def _within(system: System, nodes: Nodes, region: Profile) -> dict[str, float]:
 
 
 def _require_apart(system: System, nodes: Nodes, weights: Mapping[str, float]) -> None:
-    held = system.reservoirs.held_nodes(nodes)
+    held = {name: nodes.masters[at] for name, at in system.reservoirs.held_nodes(nodes).items()}
     for one, other in itertools.combinations(held, 2):
         if weights[one] != weights[other] and len(common := np.intersect1d(held[one], held[other])):
             raise InputError(

@@ -29,7 +29,11 @@ def require_finite(system: System, question: QuantityQuestion) -> None:
         if value is not None and question.frame.weights:
             _require_possible(system, question, nodes, value)
         for side in (0, 1):
-            if bias and system.farthest_potential(side) < np.inf and (lump := _Lump(system, question, nodes, side)).gains(bias):
+            if (
+                bias
+                and system.farthest_potential(side) < np.inf
+                and (lump := _Lump(system, question, nodes, side)).gains(bias)
+            ):
                 low, high = 0.0, bias
                 for _ in range(25):
                     middle = (low + high) / 2
@@ -50,14 +54,19 @@ def natural_bias(system: System, question: QuantityQuestion) -> float:
     potential = np.min(2 * model.diffusivity(rho) / model.mobility(rho) * room)
     with shared_failure(system.comm):
         inside = question.weight.values(_nodes(system).gauss_points.x) if question.weight else []
-    return float(min(potential, 1e3 / np.ptp([0, *rho]).clip(1e-300)) / (np.ptp([0, *frame.weights.values(), *inside]) or 1.0))
+    return float(
+        min(potential, 1e3 / np.ptp([0, *rho]).clip(1e-300))
+        / (np.ptp([0, *frame.weights.values(), *inside]) or 1.0)
+    )
 
 
 def _nodes(system: System) -> Nodes:
     return Nodes(system.domain.mesh(), _DEGREE[system.domain.dimension])
 
 
-def _require_possible(system: System, question: QuantityQuestion, nodes: Nodes, value: float) -> None:
+def _require_possible(
+    system: System, question: QuantityQuestion, nodes: Nodes, value: float
+) -> None:
     """An empty reservoir gives nothing, and a full one takes nothing."""
     weights, (low, high) = question.frame.weights, system.model.range
     held, densities = system.reservoirs.held_nodes(nodes), system.reservoirs.at_nodes(nodes)
@@ -88,6 +97,10 @@ class _Lump:
         x = nodes.x[self._tails], nodes.x[self._heads]
         push = (system.medium.field_at((x[0] + x[1]) / 2) * (x[1] - x[0])).sum(axis=1)
         self._work = np.maximum(-self._sign * push, 0)
+        copies = np.flatnonzero(nodes.masters != np.arange(nodes.count))
+        twins = np.array([copies, nodes.masters[copies]])
+        self._tails, self._heads = np.hstack([[self._tails, self._heads], twins, twins[::-1]])
+        self._work = np.append(self._work, np.zeros(twins.size))
 
         self._at_start = np.full(nodes.count, np.inf)
         if isinstance(question, QuantityFromStart) and question.start.is_free:
@@ -112,7 +125,9 @@ class _Lump:
         least = prices[sources].min(initial=0)
         steps = np.concatenate([self._work, prices[sources] - least]) + 1e-300
         ends = np.append(self._tails, np.full(len(sources), count)), np.append(self._heads, sources)
-        return least + dijkstra(sparse.csr_array((steps, ends), (count + 1,) * 2), indices=count)[:-1]
+        return (
+            least + dijkstra(sparse.csr_array((steps, ends), (count + 1,) * 2), indices=count)[:-1]
+        )
 
     def _price_from(self, system: System, side: int, densities: np.ndarray) -> np.ndarray:
         prices = system.farthest_potential(side) - self._sign * system.potential(densities)

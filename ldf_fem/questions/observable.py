@@ -16,7 +16,9 @@ class ObservableQuestion(QuantityQuestion):
     def of(system: System, target: Observable) -> "ObservableQuestion":
         weight = Profile(target.weight, "the observable's weight", system.domain.dimension)
         demand = Demand(target.value, target.bias)
-        return ObservableQuestion(demand, {"observable": {"weight": weight.text, **demand.words}}, weight)
+        return ObservableQuestion(
+            demand, {"observable": {"weight": weight.text, **demand.words}}, weight
+        )
 
     def unknowns(self, action: Action, tolerance: float) -> FreeEnds:
         return FreeEnds(action, [Condition(None, True, self.weight, 1.0)], self.demand, tolerance)

@@ -29,7 +29,9 @@ def oscillates(stage: Stage, question: CurrentQuestion) -> bool:
     branch, frequencies = stage.branches[0], _frequencies(stage)
     biased = stage.asking(question.demanding(bias=branch.ending.figures["slope"]))
     unknowns = 3 * len(frequencies) * branch.guess.remainder.nodes.count
-    for some in np.array_split(frequencies, min(1 + unknowns // _UNKNOWNS_AT_ONCE, len(frequencies))):
+    for some in np.array_split(
+        frequencies, min(1 + unknowns // _UNKNOWNS_AT_ONCE, len(frequencies))
+    ):
         level = biased.level(grid=Cycle.of(*some))
         repeated = level.settle(level.glance(level.start(replace(branch.guess, is_hard=True))))
         if not lowest_curvature(level, repeated, thorough=True)[0] > -100 * FLAT:
@@ -56,7 +58,9 @@ def coexistence(stage: Stage, question: CurrentQuestion, found: Summary) -> tupl
     system, settings = stage.hierarchy.system, stage.hierarchy.settings
     report(system.comm, "another phase is likelier at this bias: finding the convex envelope")
     tolerance, value, bias = settings.tolerance, found.observable_value or 0.0, found.slope or 0.0
-    solver = Solver(Hierarchy(system, replace(settings, tolerance=tolerance and tolerance / 30), question))
+    solver = Solver(
+        Hierarchy(system, replace(settings, tolerance=tolerance and tolerance / 30), question)
+    )
     solver.resume([branch.guess for branch in stage.finished])
     sides: dict[bool, tuple[float, float]] = {}
     step, chord, allowed = abs(bias) / 50, found.phi, (tolerance or 1e-8) * found.phi
@@ -73,13 +77,16 @@ def coexistence(stage: Stage, question: CurrentQuestion, found: Summary) -> tupl
         if chord - tangent <= allowed / 10:
             break
     error = abs(chord - tangent) + 2 * (summary.error_estimate or 0.0)
-    reason = summary.reason or (None if error <= allowed else "the two phases' crossing is uncertain")
+    reason = summary.reason or (
+        None if error <= allowed else "the two phases' crossing is uncertain"
+    )
     slope = summary.slope or 0.0
     return stage, replace(
         summary,
         phi=tangent,
         error_estimate=tolerance and error,
-        error_sources=summary.error_sources and summary.error_sources | {"envelope": error - (summary.error_estimate or 0)},
+        error_sources=summary.error_sources
+        and summary.error_sources | {"envelope": error - (summary.error_estimate or 0)},
         converged=reason is None,
         reason=reason,
         minima=[slope * value + branch.limit for branch in stage.finished],
@@ -98,9 +105,21 @@ def _frequencies(stage: Stage) -> np.ndarray:
     slope = np.gradient(sigma, rho)
     response = np.max((slope**2 + sigma * np.abs(np.gradient(slope, rho))) / model.diffusivity(rho))
     assert action.lift
-    weight = branch.ending.figures["slope"] * action.lift.nodal + state.assembler.nodal(branch.psi[0])
-    force = state.transport(weight)[2] / model.mobility(state.nodal).mean() / state.nodes.mesh.volumes.sum()
-    field = np.abs(stage.hierarchy.system.medium.field_at(state.nodes.x)).max()
-    fastest = 4 * state.slowest_rate + response * (4 * force + field**2)
+    weight = branch.ending.figures["slope"] * action.lift.nodal + state.assembler.nodal(
+        branch.psi[0]
+    )
+    force = (
+        state.transport(weight)[2]
+        / model.mobility(state.nodal).mean()
+        / state.nodes.mesh.volumes.sum()
+    )
+    field = np.max(
+        state.field_strength**2 * np.linalg.eigvalsh(state.conductivity)[..., -1], initial=0
+    )
+    fastest = 4 * state.slowest_rate + response * (
+        4 * force + max(action.layout.world.allgather(field))
+    )
     count = np.log(2 * fastest / state.slowest_rate) / np.log(_FREQUENCY_RATIO)
-    return action.layout.world.bcast(np.geomspace(state.slowest_rate / 2, fastest, min(int(count) + 1, _MOST_FREQUENCIES)))
+    return action.layout.world.bcast(
+        np.geomspace(state.slowest_rate / 2, fastest, min(int(count) + 1, _MOST_FREQUENCIES))
+    )

@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from ldf_fem.errors import InputError
+from ldf_fem.mesh.reference import gauss_rule
 from ldf_fem.mesh.space import Nodes
 from ldf_fem.minimise.question import Question, Trajectory
 from ldf_fem.parallel import shared_failure
 from ldf_fem.physics.system import System
+from ldf_fem.physics.tensors import in_words
 from ldf_fem.questions.current import CurrentQuestion
 from ldf_fem.questions.limits import require_finite
 from ldf_fem.questions.observable import ObservableQuestion
@@ -33,7 +35,9 @@ def pose(
     question = pose_freely(system, target, modes, start)
     if isinstance(question, QuantityQuestion):
         if question.demand == Demand():
-            raise InputError(f"the {type(target).__name__.lower()} needs a value or a bias")
+            raise InputError(
+                f"the {type(target).__name__.lower()} lacks value: give it a value or a bias"
+            )
         require_finite(system, question)
     return question
 
@@ -63,7 +67,9 @@ def pose_trajectory(
     if given is None:
         return None, []
     if not isinstance(end, ProfileQuestion):
-        raise InputError("a trajectory leads from the steady state to a profile, not to an observable's value")
+        raise InputError(
+            "a trajectory leads from the steady state to a profile, not to an observable's value"
+        )
     if callable(given):
 
         def at(s: float) -> Question:
@@ -90,7 +96,8 @@ def as_case(system: System, question: Question, settings: Settings, modes: Any) 
             "D": model.D.text,
             "sigma": model.sigma.text,
             "range": [str(end) if np.isinf(end) else end for end in model.range],
-            "field": model.field,
+            "field": in_words(model.field),
+            **({"conductivity": in_words(model.conductivity)} if model.conductivities else {}),
         },
         "domain": {"description": repr(system.domain)},
         "reservoirs": {name: profile.text for name, profile in system.reservoirs.profiles.items()},
@@ -107,10 +114,13 @@ def fingerprint(system: System, case: Tables, questions: Sequence[Question]) -> 
     terms["solver"] = {key: value for key, value in case["solver"].items() if key not in BUDGETS}
     digest, mesh = hashlib.sha256(json.dumps(terms, sort_keys=True).encode()), system.domain.mesh()
     contacts = system.reservoirs.contacts(mesh).values()
-    for array in (mesh.cells, mesh.nodes.astype(np.float32), *contacts):
+    for array in (mesh.cells, mesh.nodes.astype(np.float32), *contacts, np.flatnonzero(mesh.glued)):
         digest.update(array.tobytes())
     with shared_failure(system.comm):
         digest.update(system.reservoirs.at_nodes(Nodes(mesh, 4)).astype(np.float32))
+        if not system.medium.is_plain:
+            everywhere = np.arange(len(mesh.cells)), gauss_rule(mesh.dimension, 4)[0]
+            digest.update(system.medium.sampled(mesh, *everywhere).astype(np.float32))
         for profile in dict.fromkeys(p for question in questions for p in question.profiles()):
             digest.update(str(profile.text).encode())
             if profile.text is None:

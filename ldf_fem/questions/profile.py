@@ -117,7 +117,9 @@ class ProfileQuestion(Question):
 
     def integrals(self, action: Action, tolerance: float) -> Integrals:
         if self._integrals.get(action.state, (np.inf,))[0] > tolerance:
-            integrals = self._integrate(action.equilibrium, self.shape(action.equilibrium), tolerance)
+            integrals = self._integrate(
+                action.equilibrium, self.shape(action.equilibrium), tolerance
+            )
             self._integrals[action.state] = tolerance, integrals
         return self._integrals[action.state][1]
 

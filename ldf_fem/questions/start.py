@@ -83,12 +83,21 @@ def from_start(system: System, question: Question, start: Start) -> Question:
                 values = profile.values(x, float(np.mean(system.span)))
         densities = tuple(np.clip([values.min(), values.max()], *system.model.range).tolist())
     weights = question.weights if isinstance(question, CurrentQuestion) else {}
-    frame = Frame(False, start.duration, profile is None, weights, densities, isinstance(question, ProfileQuestion))
+    frame = Frame(
+        False,
+        start.duration,
+        profile is None,
+        weights,
+        densities,
+        isinstance(question, ProfileQuestion),
+    )
     words: dict[str, Any] = {"duration": start.duration, "annealed": bool(start.annealed)}
     words = {"start": words | ({"profile": profile.text} if profile else {})}
     condition = Condition(profile, profile is None or bool(start.annealed), is_start=True)
     if isinstance(question, ProfileQuestion):
-        return ProfileFromStart(question, QuantityFromStart(Demand(), words, None, condition, frame))
+        return ProfileFromStart(
+            question, QuantityFromStart(Demand(), words, None, condition, frame)
+        )
     assert isinstance(question, QuantityQuestion)
     condition = condition._replace(weight=question.weight, sign=-float(is_current))
     words = question.words | words

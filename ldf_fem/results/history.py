@@ -17,8 +17,11 @@ from ldf_fem.physics.free_energy import FreeEnergy
 from ldf_fem.physics.models import Model
 from ldf_fem.results.series import Series
 
-
 OWN_FIGURES = ("observable_value", "slope")  # those of a summary that differ between its minima
+
+
+def current_rule(nodes: Nodes) -> tuple[np.ndarray, np.ndarray]:
+    return gauss_rule(nodes.mesh.dimension, 2 * nodes.degree)
 
 
 class EndProfile(NamedTuple):
@@ -46,6 +49,7 @@ class History:
         lift: [node] what a bias on the current adds to `psi`, from the start on.
         start_price: What it costs to have that start.
         undisturbed: The deviation of the mean evolution from a given start.
+        medium: [cell, point, row, axis] k and E at the points of `current_rule`, if they vary.
         figures: Its `OWN_FIGURES`, if it has them.
     """
 
@@ -61,6 +65,7 @@ class History:
     lift: np.ndarray | None = None
     start_price: float = 0.0
     undisturbed: Series | None = None
+    medium: np.ndarray | None = None
     figures: Mapping[str, float] = field(default_factory=dict)
 
     @property
@@ -107,12 +112,13 @@ class History:
         return self._free_energy.potential(rho, steady) + self._psi(t)
 
     def current(self, t: float) -> np.ndarray:
-        """[cell, node, axis] J = −D∇ρ + σE/2 + σ∇ρ̂, projected on each cell."""
+        """[cell, node, axis] J = k(−D∇ρ + σE/2 + σ∇ρ̂), projected on each cell."""
         nodes, mesh = self.nodes, self.nodes.mesh
-        points, weights = gauss_rule(mesh.dimension, 2 * nodes.degree)
+        points, weights = current_rule(nodes)
         shapes, slopes = basis(nodes.degree, points), basis_gradients(nodes.degree, points)
         jacobians = np.einsum("dqn,cna->cqad", basis_gradients(mesh.order, points), mesh.nodes)
-        inverses, E = np.linalg.inv(jacobians), np.array(self.model.field or 0.0)
+        inverses = np.linalg.inv(jacobians)
+        E = np.array(self.model.field or 0.0) if self.medium is None else self.medium[:, :, -1]
 
         def gradient(nodal: np.ndarray) -> np.ndarray:
             along = np.einsum("dqn,cn->cqd", slopes, nodal[nodes.of_cell], optimize=True)
@@ -128,6 +134,8 @@ class History:
         # With ρ̂ = f′(ρ) + ψ put in, nothing is divided by σ(ρ), which vanishes in a void.
         current = sigma * gradient(self._psi(t))
         current += mean if self._is_forward(t) else 2 * sigma * steady / steady_sigma - mean
+        if self.medium is not None:
+            current = np.einsum("cqab,cqb->cqa", self.medium[:, :, :-1], current)
         return np.linalg.solve(shapes.T * weights @ shapes, shapes.T * weights) @ current
 
     def action(self, t: float) -> float:
@@ -136,7 +144,9 @@ class History:
         if age == 0 or age == np.inf:
             return self.phi * (age == 0)
         if self.is_steady:
-            raise InputError("over long times the action grows steadily, by `phi` in a unit of time")
+            raise InputError(
+                "over long times the action grows steadily, by `phi` in a unit of time"
+            )
         action = grid.weights_before(age) @ self.running + self.start_price * (age <= grid.duration)
         if not self._is_forward(t):
             action += self._free_energy_at(t)
@@ -163,16 +173,22 @@ class History:
 
     def _is_forward(self, t: float) -> bool:
         age, grid = self._age(t), self.grid
-        return self.is_steady or (age <= grid.duration and (age > grid.edges[grid.turn] or grid.is_unsplit))
+        return self.is_steady or (
+            age <= grid.duration and (age > grid.edges[grid.turn] or grid.is_unsplit)
+        )
 
     def _free_energy_at(self, t: float) -> float:
         rule = self.nodes.gauss_points
         profiles = rule.sampler @ np.column_stack([self.density(t), self.steady])
-        return rule.weights @ self._free_energy.density(*np.clip(profiles, *self.model.inner_range).T)
+        return rule.weights @ self._free_energy.density(
+            *np.clip(profiles, *self.model.inner_range).T
+        )
 
     @functools.cached_property
     def _free_energy(self) -> FreeEnergy:
-        return FreeEnergy(self.model, float(np.mean([self.steady, *(end.nodal for end in self.ends[1:])])))
+        return FreeEnergy(
+            self.model, float(np.mean([self.steady, *(end.nodal for end in self.ends[1:])]))
+        )
 
     def _age(self, t: float) -> float:
         if not isinstance(t, Real) or not t <= 0:

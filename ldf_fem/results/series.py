@@ -29,10 +29,10 @@ class Series:
         state: SteadyState, grid: TimeGrid, ends: np.ndarray, slices: np.ndarray
     ) -> "Series":
         """The series of this rank's unknowns; it is zero at the reservoirs."""
-        comm, nodes, held = state.layout.world, state.nodes, state.assembler.node_of_unknown
+        comm, nodes, (held, unknowns) = state.layout.world, state.nodes, state.assembler.held
         first_row = share(grid.slices, state.layout.time).start + 1
         parcels = [
-            (first_row, held[wanted], ends[:, wanted], slices[:, wanted])
+            (first_row, held[wanted], ends[:, unknowns[wanted]], slices[:, unknowns[wanted]])
             for wanted in _by_owner(held, nodes.count, comm)
         ]
         mine = share(nodes.count, comm)

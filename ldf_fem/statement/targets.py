@@ -66,7 +66,9 @@ class Current:
         if isinstance(self.contact, bool) or not isinstance(self.contact, str | Integral | None):
             raise InputError(f"a contact is a reservoir's name, not {self.contact!r}")
         if isinstance(self.bias, Mapping):
-            biases = {str(name): finite(f"the bias of {name!r}", b) for name, b in self.bias.items()}
+            biases = {
+                str(name): finite(f"the bias of {name!r}", b) for name, b in self.bias.items()
+            }
             if not biases or self.value is not None:
                 raise InputError("biases for contacts must name at least one, and go with no value")
             object.__setattr__(self, "bias", biases)

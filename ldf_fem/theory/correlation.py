@@ -51,7 +51,7 @@ class Correlation:
     def long_range(self, x: ArrayLike, y: ArrayLike) -> np.ndarray:
         """[point of x, point of y] B. Each y costs some fifty back-substitutions; x is free."""
         assembler, at_x, at_y = self._state.assembler, self._sampler(x), self._sampler(y)
-        deltas = (assembler.restrict(at_y[[row]].toarray()[0]) for row in range(at_y.shape[0]))
+        deltas = (assembler.fold(at_y[[row]].toarray()[0]) for row in range(at_y.shape[0]))
         return np.array([at_x @ assembler.nodal(self._column(delta)) for delta in deltas]).T
 
     def _column(self, load: np.ndarray) -> np.ndarray:

@@ -200,7 +200,7 @@ class LocalEquilibrium:
             products = basis(nodes.degree, rule.points[part]) * terms[part, None]
             by_cell[cells] += np.add.reduceat(products, starts)
         moments = np.bincount(nodes.of_cell.ravel(), by_cell.ravel(), nodes.count)
-        return self.state.assembler.restrict(total(self._comm, moments))
+        return self.state.assembler.fold(total(self._comm, moments))
 
     def shape_of(self, deviation: np.ndarray, label: str) -> Shape:
         """The profile that differs from ρ̄ by these unknowns. Collective."""

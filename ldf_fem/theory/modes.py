@@ -10,7 +10,7 @@ import dolfinx
 import numpy as np
 
 from ldf_fem.errors import InputError
-from ldf_fem.mesh.adaptivity import CellIntegrals, top_degree
+from ldf_fem.mesh.adaptivity import top_degree
 from ldf_fem.mesh.refinement import refine
 from ldf_fem.mesh.simplices import SimplexMesh
 from ldf_fem.parallel import Layout, total
@@ -108,6 +108,7 @@ def resolve_modes(system: System, count: int, tolerance: float) -> Modes:
     for _ in range(_MOST_ROUNDS):
         resolved = spectrum(system.steady_state(mesh, degree, layout), count)
         errors, nodes = _unresolved(resolved), resolved.state.nodes.count
+        errors += 4 * system.medium.unresolved(mesh, degree) * mesh.volumes / mesh.volumes.sum()
         error = errors.sum() + 2 * mesh.geometry_error + 1e-12
         report(system.comm, f"modes on {nodes} nodes: relative error {error:.1e}")
         if errors.sum() <= goal:
@@ -122,7 +123,7 @@ def _unresolved(resolved: Spectrum) -> np.ndarray:
     """For each cell, the greatest share of a mode's energy that lies beyond the degree."""
     state = resolved.state
     mesh, degree, mine = state.nodes.mesh, state.nodes.degree, state.space.cells
-    integrals, top_two = CellIntegrals(state.space), top_degree(mesh.dimension, degree, 2)
+    integrals, top_two = state.cell_integrals(), top_degree(mesh.dimension, degree, 2)
 
     def energy(u: np.ndarray) -> np.ndarray:
         return np.abs(integrals.gradient_product(u, u))

@@ -202,7 +202,7 @@ def test_the_current_folder_a_link_and_missing_parents(old, new, tmp_path, monke
 @pytest.mark.parametrize(
     ("pattern", "harm", "message"),
     [
-        ("result.json", lambda data: data.replace(b'"format": 1', b'"format": 2'), "a newer one"),
+        ("result.json", lambda data: data.replace(b'"format": 2', b'"format": 3'), "a newer one"),
         ("result.json", lambda data: data[:200], "damaged"),
         ("result.json", lambda data: data.replace(b'"steady"', b'"x"'), "damaged.*'steady'"),
         ("result.json", lambda data: data.replace(b'"degree": 3', b'"degree": 2'), "not fit"),

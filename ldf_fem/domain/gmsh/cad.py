@@ -1,14 +1,15 @@
 """Meshes of a gmsh geometry: coarse, well shaped, and curved to a measured accuracy."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ldf_fem.domain.building import assemble, determinants, finished, label_facets, unfolded
+from ldf_fem.domain.building import assemble, determinants, finished, unfolded
 from ldf_fem.domain.curving import blended, boundary_gaps
-from ldf_fem.domain.gmsh.model import place, read_blocks, read_groups
+from ldf_fem.domain.gmsh.model import place, read_blocks, read_groups, read_periods
 from ldf_fem.domain.gmsh.session import Gmsh, set_options
+from ldf_fem.domain.labels import label_facets
 from ldf_fem.errors import InputError
 from ldf_fem.mesh.simplices import WHOLE_BOUNDARY, SimplexMesh
 
@@ -34,6 +35,7 @@ class Geometry:
         boundaries: The entities, one dimension lower, of each boundary name.
         extent: The longest side of its bounding box.
         has_gentle_curves: Whether none turns by much more than a right angle.
+        zones: The entities of each region's name.
     """
 
     dimension: int
@@ -41,6 +43,7 @@ class Geometry:
     boundaries: Mapping[str, Sequence[int]]
     extent: float
     has_gentle_curves: bool = False
+    zones: Mapping[str, Sequence[int]] = field(default_factory=dict)
 
 
 def mesh_geometry(
@@ -112,8 +115,9 @@ def _generate(gmsh: Gmsh, geometry: Geometry) -> tuple[SimplexMesh, np.ndarray]:
     blocks = read_blocks(gmsh, dimension, geometry.regions)
     plane = blocks[0].nodes[0, 0, dimension:]
     groups = read_groups(gmsh, dimension - 1, geometry.boundaries)
-    mesh = assemble(blocks, groups, order=1, place=place(gmsh, dimension))
-    return mesh, plane
+    regions = read_groups(gmsh, dimension, geometry.zones)
+    mesh = assemble(blocks, groups, order=1, place=place(gmsh, dimension), regions=regions)
+    return replace(mesh, periods=read_periods(gmsh, dimension)), plane
 
 
 def _curve(
@@ -124,9 +128,9 @@ def _curve(
     if dimension == 1 or not (_curved(gmsh, 1) or (dimension == 3 and _curved(gmsh, 2))):
         return mesh, np.zeros(len(mesh.cells))
 
-    objections = mesh.objections
+    kept = {name: getattr(mesh, name) for name in ("objections", "zones", "regions", "periods")}
     mesh, closer = (_raise_order(gmsh, geometry, n) for n in (order, order + 2))
-    mesh = replace(unfolded(mesh) if is_last else mesh, objections=objections)
+    mesh = replace(unfolded(mesh) if is_last else mesh, **kept)
     gaps = boundary_gaps(mesh, closer) / mesh.volumes.sum()
     return mesh.with_gaps(mesh.corners.mean(axis=1), gaps), gaps
 
@@ -174,7 +178,7 @@ def _sizes_for_shape(mesh: SimplexMesh) -> np.ndarray:
 
 def _sizes_for_accuracy(mesh: SimplexMesh, gaps: np.ndarray, accuracy: float) -> np.ndarray:
     """[cell, corner] smaller sizes on the facets that hold more than their share of the error."""
-    on_boundary = mesh.boundary(WHOLE_BOUNDARY) | (mesh.labels > 0)
+    on_boundary = mesh.features
     excess = gaps / max(accuracy / on_boundary.sum(), gaps.max() / 100)
     factors = np.clip(np.maximum(excess, 1) ** (-1 / mesh.order), 0.4, 0.7)
     sizes = np.full(mesh.cells.shape, np.inf)

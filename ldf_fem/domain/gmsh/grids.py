@@ -7,7 +7,7 @@ import numpy as np
 from ldf_fem.domain.building import assemble
 from ldf_fem.domain.gmsh.model import read_blocks, read_groups
 from ldf_fem.domain.gmsh.session import Gmsh, gmsh_session
-from ldf_fem.mesh.simplices import SimplexMesh
+from ldf_fem.mesh.simplices import PERIODIC, SimplexMesh, number_rows
 
 _SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
 _COARSE_DIVISIONS = {1: 8, 2: 4, 3: 3}
@@ -20,11 +20,16 @@ def divisions(lengths: np.ndarray, size: float | None) -> np.ndarray:
     return np.maximum(1, np.ceil(lengths / size * (1 - 1e-9)))
 
 
-def grid_mesh(bounds: np.ndarray, size: float | None) -> SimplexMesh:
-    """A mesh between [axis, 2] bounds: equal rectangles or bricks, each split into simplices."""
+def grid_mesh(bounds: np.ndarray, size: float | None, periodic: list[int]) -> SimplexMesh:
+    """A mesh between [axis, 2] bounds: equal rectangles or bricks, each split into simplices.
+
+    Args:
+        periodic: The axes along which it repeats.
+    """
     dimension = len(bounds)
     low, high = bounds.T
     counts = divisions(high - low, size).astype(int)
+    counts[periodic] = np.maximum(counts[periodic], 2)
     with gmsh_session() as gmsh:
         _mesh_unit_cube(gmsh, counts)
         sides = {}
@@ -33,10 +38,21 @@ def grid_mesh(bounds: np.ndarray, size: float | None) -> SimplexMesh:
             axis = span.argmin()
             sides[_SIDES[axis][start[axis]]] = [tag]
         ordered = {name: sides[name] for pair in _SIDES[:dimension] for name in pair}
-        blocks = read_blocks(gmsh, dimension)
-        mesh = assemble(blocks, read_groups(gmsh, dimension - 1, ordered), order=1)
+        ordered |= (
+            {PERIODIC: [sides[n][0] for axis in periodic for n in _SIDES[axis]]} if periodic else {}
+        )
+        blocks, groups = read_blocks(gmsh, dimension), read_groups(gmsh, dimension - 1, ordered)
+    if periodic:  # numbered by position, opposite faces are split alike
+        (block,), numbers = blocks, np.zeros(blocks[0].vertices.max() + 1, dtype=np.int64)
+        corners = block.nodes[:, : block.vertices.shape[1], :dimension]
+        numbers[block.vertices] = number_rows(np.round(corners * counts).astype(np.int64))
+        blocks = [replace(block, vertices=numbers[block.vertices])]
+        groups = {name: [numbers[facets] for facets in arrays] for name, arrays in groups.items()}
+    mesh = assemble(blocks, groups, order=1)
     fractions = np.round(mesh.nodes * counts) / counts  # gmsh spaces nodes to 12 digits only
-    return replace(mesh, nodes=np.where(fractions == 1, high, low + fractions * (high - low)))
+    nodes = np.where(fractions == 1, high, low + fractions * (high - low))
+    periods = [np.vstack([np.eye(dimension), np.diag(high - low)[axis]]) for axis in periodic]
+    return replace(mesh, nodes=nodes, periods=np.array(periods) if periodic else None)
 
 
 def _mesh_unit_cube(gmsh: Gmsh, counts: np.ndarray) -> None:

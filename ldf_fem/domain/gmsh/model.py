@@ -6,9 +6,11 @@ import basix
 import numpy as np
 
 from ldf_fem.domain.blocks import Block
-from ldf_fem.domain.building import Groups, Place
+from ldf_fem.domain.building import Place
 from ldf_fem.domain.gmsh.session import Gmsh
+from ldf_fem.domain.labels import Groups
 from ldf_fem.errors import InputError
+from ldf_fem.mesh.periodic import isometry
 from ldf_fem.mesh.simplices import PERIODIC, WHOLE_BOUNDARY, number_rows
 
 # By dimension and number of corners: the cell type, and gmsh's corners in Basix's order.
@@ -66,6 +68,35 @@ def named_groups(
     if periodic := _periodic(gmsh, dimension - 1):
         named[PERIODIC] = periodic
     return named, objections
+
+
+def named_regions(
+    dimension: int, entities: Mapping[int, list[int]], names: Mapping[tuple[int, int], str]
+) -> dict[str, list[int]]:
+    """The cells' entities by name and by tag number, from those of each physical group."""
+    named: dict[str, list[int]] = {}
+    for tag, members in entities.items():
+        if name := names.get((dimension, tag)):
+            named.setdefault(name, []).extend(members)
+    return named | {str(tag): members for tag, members in entities.items() if str(tag) not in named}
+
+
+def read_periods(gmsh: Gmsh, dimension: int) -> np.ndarray | None:
+    """The maps between the periodic sides of a meshed domain of this dimension, if it has any."""
+    maps = []
+    for side in _periodic(gmsh, dimension - 1):
+        master, copies, originals, affine = gmsh.model.mesh.getPeriodicNodes(dimension - 1, side)
+        if master == side or not len(copies):
+            continue
+        tags, x, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
+        order, x = np.argsort(tags), x.reshape(-1, 3)
+        x, y = (x[order[np.searchsorted(tags[order], t)]] for t in (originals, copies))
+        maps.append(isometry(x[:, :dimension], y[:, :dimension]))
+        if len(affine) == 16:  # few nodes may not tell a turn from a reflection
+            matrix = np.reshape(affine, (4, 4))[:dimension, [*range(dimension), 3]].T
+            if np.allclose(matrix[:-1] @ matrix[:-1].T, np.eye(dimension)):
+                maps.append(matrix)
+    return np.array(maps) if maps else None
 
 
 def physical_names(gmsh: Gmsh) -> dict[tuple[int, int], str]:

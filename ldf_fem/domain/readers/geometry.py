@@ -8,8 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ldf_fem.domain.building import bordered
 from ldf_fem.domain.gmsh.cad import Geometry, mesh_geometry
-from ldf_fem.domain.gmsh.model import named_groups, physical_entities, physical_names
+from ldf_fem.domain.gmsh.model import named_groups, named_regions, physical_entities, physical_names
 from ldf_fem.domain.gmsh.session import (
     Gmsh,
     GmshTimeoutError,
@@ -97,7 +98,7 @@ def mesh_file(file: Path, size: float | None, accuracy: float, is_joined: bool) 
             mesh = attempt(is_plain=True)
     # gmsh's own kernel keeps the cells that a script prescribes, however many they are.
     is_prescribed = size is None and any(word in content for word in _CONSTRAINTS)
-    return coarsened(mesh, accuracy) if is_prescribed else mesh
+    return coarsened(bordered(mesh, mesh.zone_borders), accuracy) if is_prescribed else mesh
 
 
 @contextmanager
@@ -151,7 +152,8 @@ def _geometry(gmsh: Gmsh) -> tuple[Geometry, dict[str, str]]:
     extent = float(np.ptp(boxes.reshape(-1, 3), axis=0).max())
     tagged = physical_entities(gmsh, dimension - 1)
     names, objections = named_groups(gmsh, dimension, tagged, physical_names(gmsh))
-    return Geometry(dimension, regions, names, extent), objections
+    zones = named_regions(dimension, physical_entities(gmsh, dimension), physical_names(gmsh))
+    return Geometry(dimension, regions, names, extent, zones=zones), objections
 
 
 def _fragmented(gmsh: Gmsh, geometry: Geometry) -> Geometry:
@@ -171,4 +173,8 @@ def _fragmented(gmsh: Gmsh, geometry: Geometry) -> Geometry:
         name: [part for tag in tags for _, part in parts[d - 1, tag]]
         for name, tags in geometry.boundaries.items()
     }
-    return replace(geometry, regions=regions, boundaries=names)
+    zones = {
+        name: [part for tag in tags for _, part in parts[d, tag]]
+        for name, tags in geometry.zones.items()
+    }
+    return replace(geometry, regions=regions, boundaries=names, zones=zones)

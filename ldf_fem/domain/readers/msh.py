@@ -10,15 +10,18 @@ from scipy.spatial import KDTree
 from ldf_fem.domain.building import NO_CELLS, assemble, finished, regrouped, simplified
 from ldf_fem.domain.gmsh.model import (
     named_groups,
+    named_regions,
     physical_entities,
     physical_names,
     place,
     read_blocks,
     read_groups,
+    read_periods,
 )
 from ldf_fem.domain.gmsh.session import Gmsh, gmsh_session, set_options
 from ldf_fem.domain.readers.content import reading, without_mark
 from ldf_fem.errors import InputError
+from ldf_fem.mesh.periodic import isometry
 from ldf_fem.mesh.simplices import PERIODIC, WHOLE_BOUNDARY, SimplexMesh
 
 _MSH_HEADER = re.compile(
@@ -29,6 +32,7 @@ _DATA = re.compile(
     rb"\$((?:Node|Element|ElementNode)Data|InterpolationScheme)\s.*?\$End\1\s*", re.DOTALL
 )
 _NAME = re.compile(rb'^\s*(\d)\s+(-?\d+)\s+"(.*)"', re.MULTILINE)
+_LINK = re.compile(rb"^(\d) \d+ \d+\n(Affine.*\n)?\d+\n((?:\d+ \d+\n)*)", re.MULTILINE)
 _SECONDS = 600.0
 _SPARE_TAGS = 2**30  # negative tags, which gmsh takes for "all", are moved up here
 
@@ -61,7 +65,8 @@ def read_msh(file: Path) -> SimplexMesh:
                 for entity in gmsh.model.getEntities()
                 if 0 < entity[1] < _SPARE_TAGS // 2
             }
-            mesh = given_mesh(gmsh, tagged, names | _listed_names(content))
+            zones = {tag: [tag] for _, tag in gmsh.model.getEntities(dimension) if tag > 0}
+            mesh = given_mesh(gmsh, tagged, names | _listed_names(content), zones=zones)
         return _with_periodic_sides(mesh, copy) if is_periodic else mesh
 
 
@@ -85,17 +90,34 @@ def given_mesh(
     tagged: dict[int, list[int]] | None = None,
     names: dict[tuple[int, int], str] | None = None,
     regions: tuple[int, ...] = (-1,),
+    zones: dict[int, list[int]] | None = None,
 ) -> SimplexMesh:
     """The mesh that gmsh holds, by default with its physical groups."""
     dimension = _dimension(gmsh)
     tagged = physical_entities(gmsh, dimension - 1) if tagged is None else tagged
-    entities, objections = named_groups(gmsh, dimension, tagged, names or physical_names(gmsh))
+    zones = physical_entities(gmsh, dimension) if zones is None else zones
+    names = names or physical_names(gmsh)
+    entities, objections = named_groups(gmsh, dimension, tagged, names)
     blocks, groups = (
         read_blocks(gmsh, dimension, regions),
         read_groups(gmsh, dimension - 1, entities),
     )
-    mesh = finished(simplified(assemble(blocks, groups, place=place(gmsh, dimension))))
-    return replace(mesh, objections={**objections, **mesh.objections})
+    named = named_regions(dimension, zones, names)
+    is_one = (
+        len({tuple(members) for members in named.values()})
+        == len(gmsh.model.getEntities(dimension))
+        == 1
+    )
+    cells = (
+        {name: [b.vertices for b in blocks] for name in named}
+        if is_one
+        else read_groups(gmsh, dimension, named)
+    )
+    mesh = finished(
+        simplified(assemble(blocks, groups, place=place(gmsh, dimension), regions=cells))
+    )
+    objections = {**objections, **mesh.objections}
+    return replace(mesh, objections=objections, periods=read_periods(gmsh, dimension))
 
 
 def _dimension(gmsh: Gmsh) -> int:
@@ -124,18 +146,29 @@ def _listed_names(content: bytes) -> dict[tuple[int, int], str]:
 
 
 def _with_periodic_sides(mesh: SimplexMesh, file: Path) -> SimplexMesh:
-    """An MSH 2 mesh with the facets between its periodic nodes as a group."""
+    """An MSH 2 mesh with its periodic facets. gmsh drops them if the file has no such elements."""
     section = file.read_bytes().rpartition(b"$Periodic")[2].partition(b"$EndPeriodic")[0]
-    pairs = np.array(re.findall(rb"^(\d+) (\d+)\s*$", section, re.MULTILINE), dtype=np.int64)
     with gmsh_session(isolated=True, seconds=_SECONDS) as gmsh:
         set_options(gmsh, "Mesh", IgnorePeriodicity=1)
         gmsh.merge(str(file))
         tags, x, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
-    if not len(x := x.reshape(-1, 3)[np.isin(tags, pairs), : mesh.dimension]):
-        return mesh
-    is_paired = KDTree(x).query(mesh.vertices)[0] <= 1e-12 * mesh.extent
-    rim = mesh.facet_vertices(*np.nonzero(mesh.boundary(WHOLE_BOUNDARY)))
-    return regrouped(mesh, {PERIODIC: [rim[is_paired[rim].all(axis=1)]]})
+    x, order = x.reshape(-1, 3)[:, : mesh.dimension], np.argsort(tags)
+    links: dict[bytes, list[np.ndarray]] = {}
+    for dimension, affine, listed in _LINK.findall(section):
+        pairs = np.array(listed.split(), dtype=np.int64).reshape(-1, 2)
+        pairs = pairs[np.isin(pairs, tags).all(axis=1)]
+        if int(dimension) == mesh.dimension - 1 and len(pairs):
+            links.setdefault(affine or listed, []).append(
+                x[order[np.searchsorted(tags[order], pairs)]]
+            )
+    rim, facets, maps = mesh.facet_vertices(*np.nonzero(mesh.boundary(WHOLE_BOUNDARY))), [], []
+    for parts in links.values():
+        copies, masters = np.concatenate(parts).transpose(1, 0, 2)
+        maps.append(isometry(masters, copies))
+        for side in (copies, masters):
+            is_paired = KDTree(side).query(mesh.vertices)[0] <= 1e-12 * mesh.extent
+            facets.append(rim[is_paired[rim].all(axis=1)])
+    return replace(regrouped(mesh, {PERIODIC: facets}), periods=np.array(maps)) if maps else mesh
 
 
 def _checked_msh(content: bytes) -> tuple[bytes, int]:

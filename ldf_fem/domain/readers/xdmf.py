@@ -1,8 +1,9 @@
-"""XDMF meshes with their facet tags, as DOLFINx and meshio write them.
+"""XDMF meshes with their tags, as DOLFINx and meshio write them.
 
 DOLFINx's reader knows no mixed topology, and meshio's no second grid, so the XML is read here.
 """
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -33,6 +34,7 @@ _KINDS = [
     ("hexahedron_27", 50, "hexahedron", 27),
 ]
 _NOT_TAGS = ("gmsh:geometrical",)
+_MOST_TAGS = 1000  # more are a numbering, or data
 
 type _Cells = tuple[
     basix.CellType, np.ndarray, np.ndarray
@@ -64,39 +66,42 @@ def _read(root: ElementTree.Element, folder: Path) -> tuple[SimplexMesh, float]:
         _block(kind, nodes, x) for kind, nodes, _ in cells if len(basix.topology(kind)) > dimension
     ]
 
+    facets, objections = _groups(grids, dimension - 1, folder)
+    regions = _groups(grids, dimension, folder)[0]
+    mesh = assemble(blocks, facets, precision, place=lambda v: x[v, :dimension], regions=regions)
+    mesh = finished(simplified(mesh, precision), precision)
+    return replace(mesh, objections={**objections, **mesh.objections}), precision
+
+
+def _groups(
+    grids: list[ElementTree.Element], dimension: int, folder: Path
+) -> tuple[dict[str, list[np.ndarray]], dict[str, str]]:
+    """The corners of the tagged entities of this dimension, by name; and objections to names."""
     tags: dict[str, dict[str, list[np.ndarray]]] = {}
     for grid in grids:
-        facets = [
-            part for part in _topology(grid, folder) if len(basix.topology(part[0])) == dimension
-        ]
-        for attribute in grid.findall("Attribute") if facets else ():
-            if attribute.get("Center") == "Cell" and attribute.get("Name") not in _NOT_TAGS:
-                values, groups = (
-                    _data(attribute, folder).ravel(),
-                    tags.setdefault(attribute.get("Name", ""), {}),
-                )
-                for kind, nodes, places in facets if np.all(values == values.round()) else ():
+        parts = [p for p in _topology(grid, folder) if len(basix.topology(p[0])) == dimension + 1]
+        for attribute in grid.findall("Attribute") if parts else ():
+            if attribute.get("Center") != "Cell" or attribute.get("Name") in _NOT_TAGS:
+                continue
+            values = _data(attribute, folder).ravel()
+            if np.all(values == values.round()) and len(np.unique(values)) <= _MOST_TAGS:
+                groups = tags.setdefault(attribute.get("Name", ""), {})
+                for kind, nodes, places in parts:
                     for tag in np.unique(values[places]):
                         corners = nodes[values[places] == tag, : len(basix.topology(kind)[0])]
                         groups.setdefault(str(int(tag)), []).append(corners)
     # With several sets of tags a bare number would be ambiguous, so each is named as "set:number".
     named = {f"{name}:{tag}": held for name, groups in tags.items() for tag, held in groups.items()}
-    numbers = [tag for groups in tags.values() for tag in groups]
+    numbers = Counter(tag for groups in tags.values() for tag in groups)
     bare = {
-        tag: held
-        for groups in tags.values()
-        for tag, held in groups.items()
-        if numbers.count(tag) == 1
+        tag: held for groups in tags.values() for tag, held in groups.items() if numbers[tag] == 1
     }
-    bare |= named if len(tags) > 1 else {}
-    mesh = assemble(blocks, bare, precision, place=lambda v: x[v, :dimension])
     objections = {
         tag: "several sets of tags have that number. Choose from: "
         + ", ".join(n for n in named if n.endswith(f":{tag}"))
         for tag in set(numbers) - set(bare)
     }
-    mesh = finished(simplified(mesh, precision), precision)
-    return replace(mesh, objections={**objections, **mesh.objections}), precision
+    return bare | (named if len(tags) > 1 else {}), objections
 
 
 def _data(parent: ElementTree.Element, folder: Path) -> np.ndarray:
