@@ -113,3 +113,10 @@ right = 0.9
 WAVE = _TWO_LOBES.format(0.2)
 WAVE_ON_LINE = f'{LINE}[target]\nprofile = "{WAVE}"\n'
 TIGHT = "[solver]\ntolerance = 1e-8\n"
+
+
+def legendre(generating_function, bias):
+    """The value that a bias gives, and the rate function there. The two err together, to first order."""
+    step = 1e-5 * abs(bias)
+    value = (generating_function(bias + step) - generating_function(bias - step)) / (2 * step)
+    return value, bias * value - generating_function(bias)

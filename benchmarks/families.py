@@ -17,12 +17,13 @@ MODELS = {"ssep": (ldf.SSEP, ldf.exact.ssep), "kmp": (ldf.KMP, ldf.exact.kmp)}
 
 
 class Problem(NamedTuple):
-    """`truth` gives φ; if it is None, a much tighter run does."""
+    """`truth` gives φ, or a bias's generating function; if it is None, a much tighter run does."""
 
     system: ldf.System
-    target: str | ldf.Observable
+    target: str | ldf.Observable | ldf.Current
     tolerance: float
     truth: Callable[[], float] | None
+    start: ldf.Start | None = None
 
 
 def _plain_1d(seed):
@@ -72,8 +73,8 @@ def plain(seed):
 def raised(seed):
     """A raised or lowered box in 1d, at 1e-9."""
     rng, (name, left, right, _, _) = np.random.default_rng([1, seed]), _plain_1d(seed)
-    start, width = _uniform(rng, 0.1, 0.6), _uniform(rng, 0.05, 0.3)
-    level = _uniform(rng, 0.05, 0.95) if name == "ssep" else _uniform(rng, 0.5, 5)
+    start, width = uniform(rng, 0.1, 0.6), uniform(rng, 0.05, 0.3)
+    level = uniform(rng, 0.05, 0.95) if name == "ssep" else uniform(rng, 0.5, 5)
     target, (model, exact) = (
         f"where({start} < x < {start + width:.4f}, {level}, rho_bar)",
         MODELS[name],
@@ -85,14 +86,14 @@ def fields(seed):
     """The SSEP in fields up to ±100; half have a + b near 1, where domain walls linger."""
     rng = np.random.default_rng([2, seed])
     left, right, field = (
-        _uniform(rng, 0.05, 0.95),
-        _uniform(rng, 0.05, 0.95),
-        _uniform(rng, -100, 100),
+        uniform(rng, 0.05, 0.95),
+        uniform(rng, 0.05, 0.95),
+        uniform(rng, -100, 100),
     )
     if seed % 2:
         right = round(1 - left + rng.choice([0, 1e-3, 3e-2]) * rng.uniform(-1, 1), 6)
     # Between equal and opposite reservoirs ρ̄ itself is too delicate to build a target on.
-    target = _ssep_target(rng, "0.5" if seed % 2 else "rho_bar")
+    target = ssep_target(rng, "0.5" if seed % 2 else "rho_bar")
     system = line(ldf.SSEP.with_field(field), left, right)
     tolerance = 10.0 ** -rng.integers(3, 6)
     return Problem(
@@ -103,9 +104,9 @@ def fields(seed):
 def rivals(seed):
     """σ = 1 + ρ² between reservoirs of opposite signs, where histories compete."""
     rng = np.random.default_rng([3, seed])
-    left, right = _uniform(rng, -6, -2), _uniform(rng, 2, 6)
-    base = rng.choice(["rho_bar", f"{_uniform(rng, -1, 1)}*(2*x - 1)"])
-    target = f"{base} + {_uniform(rng, 2, 5)}*sin(2*pi*x) + {rng.normal():.4f}*sin(pi*x)"
+    left, right = uniform(rng, -6, -2), uniform(rng, 2, 6)
+    base = rng.choice(["rho_bar", f"{uniform(rng, -1, 1)}*(2*x - 1)"])
+    target = f"{base} + {uniform(rng, 2, 5)}*sin(2*pi*x) + {rng.normal():.4f}*sin(pi*x)"
     system, tolerance = line(QUADRATIC, left, right), 10.0 ** -rng.integers(3, 6)
     return Problem(
         system, target, tolerance, lambda: one_plus_square_minima(target, left, right)[0]
@@ -117,7 +118,7 @@ def observables(seed):
     rng = np.random.default_rng([4, seed])
     tolerance = 10.0 ** -rng.integers(3, 7)
     if seed % 3 == 0:
-        left, right, mass = (_uniform(rng, 0.03, 0.97) for _ in range(3))
+        left, right, mass = (uniform(rng, 0.03, 0.97) for _ in range(3))
         model, rate = ldf.SSEP, ldf.exact.ssep_mass
     else:
         left, right = (round(10 ** rng.uniform(-0.5, 0.5), 4) for _ in range(2))
@@ -126,7 +127,7 @@ def observables(seed):
     if seed % 3 < 2:
         system, target = line(model, left, right), ldf.Observable(1, mass)
         return Problem(system, target, tolerance, lambda: rate(mass, left, right))
-    edge, tilt = _uniform(rng, 0.2, 0.8), _uniform(rng, 0, 2)
+    edge, tilt = uniform(rng, 0.2, 0.8), uniform(rng, 0, 2)
 
     def poisson(h):
         def density(x):
@@ -144,9 +145,9 @@ def bounds(seed):
     """The SSEP with one or both reservoirs on or near a bound of the range."""
     rng = np.random.default_rng([5, seed])
     gaps = [rng.choice([0, float(f"{10 ** rng.uniform(-7, -2):.2g}")]) for _ in range(2)]
-    left, right = gaps[0], 1 - gaps[1] if seed % 2 else _uniform(rng, 0.2, 0.9)
+    left, right = gaps[0], 1 - gaps[1] if seed % 2 else uniform(rng, 0.2, 0.9)
     left, right = (left, right) if rng.random() < 0.5 else (1 - left, 1 - right)
-    target = _ssep_target(rng, rng.choice(["0.5", "rho_bar"]), mild=True)
+    target = ssep_target(rng, rng.choice(["0.5", "rho_bar"]), mild=True)
     system, tolerance = line(ldf.SSEP, left, right), rng.choice([1e-2, 1e-3, 3e-4])
     return Problem(system, target, tolerance, lambda: ldf.exact.ssep(target, left, right))
 
@@ -154,7 +155,7 @@ def bounds(seed):
 def rectangles(seed):
     """A 1d problem across a turned rectangle with two walls."""
     rng = np.random.default_rng([6, seed])
-    angle, width = rng.uniform(0, 2 * np.pi), _uniform(rng, 0.3, 1.5)
+    angle, width = rng.uniform(0, 2 * np.pi), uniform(rng, 0.3, 1.5)
     along, across = (
         np.array([np.cos(angle), np.sin(angle)]),
         np.array([-np.sin(angle), np.cos(angle)]),
@@ -177,24 +178,24 @@ def boxes(seed):
 def diffusivities(seed):
     """Models whose D varies, some of them vanishing in a void, in 1d."""
     rng = np.random.default_rng([8, seed])
-    strength = _uniform(rng, 0.5, 3)
+    strength = uniform(rng, 0.5, 3)
     model = [
         ldf.Model(f"1 + {strength}*rho", "2*rho*(1 - rho)", range=(0, 1)),
         ldf.Model(f"exp(-{strength}*rho)", "2*rho*(1 - rho)", range=(0, 1)),
         ldf.Model("2*rho", "4*rho^2*(1 - rho)", range=(0, 1)),
         ldf.Model(f"1 + {strength}*rho^2", "2*rho*(1 + rho)", range=(0, np.inf)),
     ][seed % 4]
-    start = _uniform(rng, 0.2, 0.6)
+    start = uniform(rng, 0.2, 0.6)
     void = f"where({start} < x < {start + rng.uniform(0.05, 0.2):.4f}, 0, rho_bar)"
-    target = void if rng.random() < 0.25 else _ssep_target(rng, "rho_bar", mild=True)
-    system = line(model, _uniform(rng, 0.1, 0.9), _uniform(rng, 0.1, 0.9))
+    target = void if rng.random() < 0.25 else ssep_target(rng, "rho_bar", mild=True)
+    system = line(model, uniform(rng, 0.1, 0.9), uniform(rng, 0.1, 0.9))
     return Problem(system, target, 10.0 ** -rng.integers(3, 5), None)
 
 
 def irregular(seed):
     """The SSEP in dumbbells, notched plates, star-shaped polygons and annuli."""
     rng = np.random.default_rng([9, seed])
-    a, b = _uniform(rng, 0.03, 0.2), _uniform(rng, 0.3, 0.7)
+    a, b = uniform(rng, 0.03, 0.2), uniform(rng, 0.3, 0.7)
     if seed % 4 == 0:
         half = [[-1, -0.5], [-b / 2, -0.5], [-b / 2, -a], [b / 2, -a], [b / 2, -0.5], [1, -0.5]]
         domain, names = ldf.polygon(half + [[-x, -y] for x, y in half]), ("edge12", "edge6")
@@ -209,22 +210,22 @@ def irregular(seed):
         domain, names = ldf.polygon(np.c_[points.real, points.imag].round(4)), ("edge1", "edge4")
     else:
         domain, names = ldf.annulus(b / 2, 1), ("inner", "outer")
-    system = ldf.System(ldf.SSEP, domain, {name: _uniform(rng, 0.1, 0.9) for name in names})
-    distance = f"((x - {_uniform(rng, -0.7, 0.7)})^2 + (y - {_uniform(rng, -0.2, 0.2)})^2)"
+    system = ldf.System(ldf.SSEP, domain, {name: uniform(rng, 0.1, 0.9) for name in names})
+    distance = f"((x - {uniform(rng, -0.7, 0.7)})^2 + (y - {uniform(rng, -0.2, 0.2)})^2)"
     shape = rng.choice(
-        [f"exp(-{_uniform(rng, 3, 30)}*{distance})", "1", f"(x < {_uniform(rng, -0.5, 0.5)})"]
+        [f"exp(-{uniform(rng, 3, 30)}*{distance})", "1", f"(x < {uniform(rng, -0.5, 0.5)})"]
     )
-    return Problem(system, f"rho_bar + ({_uniform(rng, 0.05, 0.95)} - rho_bar)*{shape}", 1e-3, None)
+    return Problem(system, f"rho_bar + ({uniform(rng, 0.05, 0.95)} - rho_bar)*{shape}", 1e-3, None)
 
 
 def _extruded(rng, domain, ends, place, direction, section, tolerance):
     name = rng.choice(["ssep", "ssep", "kmp"])
-    left, right = (_uniform(rng, 0.1, 0.9) for _ in range(2))
+    left, right = (uniform(rng, 0.1, 0.9) for _ in range(2))
     (model, exact), options = MODELS[name], {}
     if name == "ssep" and rng.random() < 0.3:
-        options = {"field": _uniform(rng, -4, 4)}
+        options = {"field": uniform(rng, -4, 4)}
         model = model.with_field(options["field"] * direction)
-    target = _ssep_target(rng, "rho_bar", mild=True)
+    target = ssep_target(rng, "rho_bar", mild=True)
     system = ldf.System(model, domain, dict(zip(ends, (left, right), strict=True)))
     turned = re.sub(r"\bx\b", place, target)
     return Problem(
@@ -232,30 +233,15 @@ def _extruded(rng, domain, ends, place, direction, section, tolerance):
     )
 
 
-def _ssep_target(rng, base, mild=False):
+def ssep_target(rng, base, mild=False):
     """Waves about `base`, a flat profile, or a step."""
     low = 0.2 if mild else 0.05
-    level, other = _uniform(rng, low, 1 - low), _uniform(rng, low, 1 - low)
+    level, other = uniform(rng, low, 1 - low), uniform(rng, low, 1 - low)
     waves = " + ".join(f"{rng.normal() / k:.4f}*sin({k}*pi*x)" for k in range(1, 4))
     smooth = f"{base}*exp({waves})/(1 - {base} + {base}*exp({waves}))"
-    step = f"where(x < {_uniform(rng, 0.2, 0.8)}, {level}, {other})"
+    step = f"where(x < {uniform(rng, 0.2, 0.8)}, {level}, {other})"
     return str(rng.choice([smooth, smooth, f"{level}", step]))
 
 
-def _uniform(rng, low, high):
+def uniform(rng, low, high):
     return round(rng.uniform(low, high), 4)
-
-
-# Each with its part in a thousand problems.
-FAMILIES = {
-    plain: 460,
-    raised: 20,
-    fields: 60,
-    rivals: 60,
-    observables: 100,
-    bounds: 80,
-    rectangles: 80,
-    boxes: 20,
-    diffusivities: 100,
-    irregular: 20,
-}

@@ -5,11 +5,28 @@ import logging
 import multiprocessing
 from dataclasses import dataclass
 
+import families
 import numpy as np
-from families import FAMILIES
+from driven_families import currents, media, starts
 
 import ldf_fem as ldf
 
+# Each with the number of its problems.
+FAMILIES = {
+    families.plain: 460,
+    families.raised: 20,
+    families.fields: 60,
+    families.rivals: 60,
+    families.observables: 100,
+    families.bounds: 80,
+    families.rectangles: 80,
+    families.boxes: 20,
+    families.diffusivities: 100,
+    families.irregular: 20,
+    currents: 300,
+    starts: 200,
+    media: 100,
+}
 BY_NAME = {family.__name__: family for family in FAMILIES}
 TIGHTER = 30
 
@@ -37,14 +54,17 @@ class Outcome:
 
 def run(family, seed, **options):
     """Solve one problem, given only its tolerance."""
-    system, target, tolerance, truth = BY_NAME[family](seed)
-    result = ldf.solve(system, target, tolerance=tolerance, **options)
-    exact = (
-        truth()
-        if truth
-        else ldf.solve(system, target, tolerance=tolerance / TIGHTER, **options).phi
-    )
-    errors = abs(result.phi - exact) / exact, result.error_estimate / exact
+    system, target, tolerance, truth, start = BY_NAME[family](seed)
+    result = ldf.solve(system, target, start=start, tolerance=tolerance, **options)
+    key = "phi" if getattr(target, "bias", None) is None else "generating_function"
+    if truth:
+        exact = truth()
+    else:
+        exact = getattr(
+            ldf.solve(system, target, start=start, tolerance=tolerance / TIGHTER, **options), key
+        )
+    size = exact if key == "phi" else max(abs(exact), result.phi)
+    errors = float(abs(getattr(result, key) - exact) / size), result.error_estimate / size
     return Outcome(family, seed, tolerance, result.reason, *errors, result.seconds)
 
 

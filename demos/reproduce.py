@@ -15,6 +15,9 @@ SCRIPTS = [
     "kmp_local_equilibrium",
     "free_particles_2d",
     "kink",
+    "three_terminals",
+    "transition",
+    "step",
 ]
 
 

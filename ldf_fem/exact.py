@@ -1,6 +1,7 @@
 """The known closed forms, to check results against. The solver never consults them."""
 
 from ldf_fem.api import local_equilibrium
+from ldf_fem.closed_forms.currents import current, current_cumulants, kmp_current, ssep_current
 from ldf_fem.closed_forms.mass import kmp_mass, ssep_mass
 from ldf_fem.closed_forms.profiles import kmp, ssep, ssep_history, ssep_momentum
 from ldf_fem.errors import InputError
@@ -8,10 +9,14 @@ from ldf_fem.physics.profiles import ProfileLike
 from ldf_fem.physics.system import System, checked_system
 
 __all__ = [
+    "current",
+    "current_cumulants",
     "equilibrium",
     "kmp",
+    "kmp_current",
     "kmp_mass",
     "ssep",
+    "ssep_current",
     "ssep_history",
     "ssep_mass",
     "ssep_momentum",

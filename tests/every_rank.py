@@ -29,6 +29,7 @@ def main(arguments):
     from mpi4py import MPI
 
     comm = MPI.COMM_WORLD
+    sys.stdout.reconfigure(line_buffering=True)  # another rank may end the job at any moment
     options = ["-m", "parallel", "-p", "no:cacheprovider", "--timeout-method", "thread"]
     with contextlib.redirect_stdout(sys.stdout if comm.rank == 0 else io.StringIO()):
         status = pytest.main([*arguments, *options], plugins=[AbortOnFailure(comm)])

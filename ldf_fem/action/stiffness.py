@@ -39,7 +39,7 @@ class Stiffness:
 
     def update(self, times: OnRows, entries: Callable[[], np.ndarray], rho: np.ndarray) -> None:
         """Go on to another history, given K's product, its entries, and the density."""
-        self._times, self._entries = times, entries
+        self._times, self._entries, self._contraction = times, entries, 1.0
         if self.is_shared:
             model, steady = self._state.model, self._state.assembler.restrict(self._state.nodal)
             at_rest, sigma = (model.mobility(np.clip(r, *model.inner_range)) for r in (steady, rho))

@@ -79,11 +79,15 @@ def scan(arguments: Namespace, printer: Printer, comm: MPI.Comm) -> Status:
         as_json = reports.strict_json(numbers) + "\n"
         _write_texts(folder, "scan", {"scan.csv": reports.scan_csv(table), "scan.json": as_json})
     if not arguments.no_plots:
+        letter, is_biased = (
+            "q" if "current" in case.tables else "a",
+            getattr(case.target, "bias", None) is not None,
+        )
         _draw(
             folder,
             "scan-picture",
             "scan.png",
-            lambda at: pictures.scan_chart(table, at, comm, "current" in case.tables),
+            lambda at: pictures.scan_chart(table, at, comm, letter, is_biased),
         )
     report(comm, f"the scan is in {folder.path}")
     return Status.of(table.converged)

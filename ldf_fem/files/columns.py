@@ -63,7 +63,7 @@ def bare_rows(text: str, is_wanted: Callable[[int, int], bool]) -> np.ndarray | 
     if start is None or len(titles := content[: content.index(start)]) > 1:
         return None
     separator = _separator("\n".join(line.text for line in content[len(titles) :]))
-    width = len(_trimmed(_cells(start.text, separator)))
+    width = max(len(_trimmed(_cells(line.text, separator))) for line in content[len(titles) :][:2])
     is_named = "x" in _header(lines[: lines.index(start)], separator, width)[1]
     height = len(content) - len(titles) + max(text.count("\n") - _HEAD, 0)
     if is_named or not is_wanted(height, width) or (separator == "," and width == 2):

@@ -72,7 +72,8 @@ def save(
             },
             "biased": solution.is_biased,
             "medium": writer.optional("medium", first.medium),
-            "undisturbed": first.undisturbed and writer.series("undisturbed", first.undisturbed),
+            "undisturbed": first.undisturbed
+            and _write_history(writer, "undisturbed", first.undisturbed),
             "discretization": writer.discretization(first.nodes, first.deviation.grid),
             "steady": writer.array("steady", first.steady),
             "contacts": {
@@ -107,8 +108,8 @@ def load(folder: str | os.PathLike[str], comm: MPI.Comm) -> tuple[Solution, dict
         }
         nodes, grid = reader.discretization(manifest["discretization"])
         shared["medium"] = reader.optional(manifest.get("medium"))
-        if name := manifest.get("undisturbed"):
-            shared["undisturbed"] = reader.series(name, nodes, grid)
+        if entry := manifest.get("undisturbed"):
+            shared["undisturbed"] = _read_history(reader, entry, nodes, grid, shared)
         histories = [_read_history(reader, e, nodes, grid, shared) for e in manifest["histories"]]
         if not histories:
             raise ValueError("it lists no history")

@@ -62,6 +62,17 @@ def locate(mesh: SimplexMesh, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return cells, points
 
 
+def covered(mesh: SimplexMesh, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Which positions lie in the mesh, with their cells and reference points; good for pictures."""
+    ranks = list(range(1, min(16, len(mesh.cells)) + 1))
+    candidates = mesh.tree.query(x, ranks)[1].ravel()
+    pulled = pull_back(mesh, candidates, np.repeat(x, len(ranks), axis=0))
+    depths = barycentric(pulled).min(axis=-1).reshape(len(x), -1)
+    is_inside = depths.max(axis=1) > -1e-6
+    best = (depths.argmax(axis=1) + len(ranks) * np.arange(len(x)))[is_inside]
+    return is_inside, candidates[best], pulled[best]
+
+
 def pull_back(mesh: SimplexMesh, cells: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The reference point that each cell maps to `x`; only rough when `x` is far outside it."""
     points = np.linalg.solve(mesh.chords[cells], (x - mesh.corners[cells, 0])[..., None])[..., 0]

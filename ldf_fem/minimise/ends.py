@@ -71,7 +71,7 @@ class End:
 
     def adapted(self, strength: float) -> Rule:
         """A rule for w, the deviation and f, of that profile."""
-        profile, (weight, given) = self.profile(strength), self._samplers()
+        profile, given = self.profile(strength), self._samplers()[1]
         equilibrium, features = self._equilibrium, _Features(self._condition)
 
         def integrand(cells: np.ndarray, points: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -134,7 +134,7 @@ class End:
     def errors(self, bias: float) -> tuple[float, float]:
         """The quadrature's errors: in F − bias · quantity, and relatively in the deviation."""
         rule = self.adapted(1.0) if self.is_free else self.rule
-        w, given = (sample(rule.cells, rule.points) for sample in self._samplers())
+        w = self._samplers()[0](rule.cells, rule.points)
         _, deviation, density = rule.values
         rho = deviation + self._equilibrium.rho_bar.in_cells(rule.cells, rule.points)
         with np.errstate(invalid="ignore"):

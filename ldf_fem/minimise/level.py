@@ -232,7 +232,7 @@ class Level:
             is_steep=descent.failure == UNRESOLVED,
         )
 
-    def history(self, branch: Branch, undisturbed: Branch | None = None) -> History:
+    def history(self, branch: Branch) -> History:
         """A branch as plain data."""
         state, grid, lift = self.action.state, self.action.grid, self.action.lift
         nodes, (cells, points), ending = state.nodes, state.nodes.sites, branch.ending
@@ -257,8 +257,6 @@ class Level:
             ending.amplitudes,
             lift=lift and ending.figures.get("slope", 0.0) * lift.nodal,
             start_price=ending.start_price,
-            undisturbed=undisturbed
-            and Series.collect(state, grid, undisturbed.ends, undisturbed.slices),
             medium=medium,
             figures={
                 key: float(value) for key, value in ending.figures.items() if key in OWN_FIGURES

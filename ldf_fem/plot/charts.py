@@ -10,7 +10,7 @@ from scipy.interpolate import CubicHermiteSpline
 
 from ldf_fem.mesh.field import Field
 from ldf_fem.plot.outline import RESERVOIR_COLOURS
-from ldf_fem.plot.sheet import ISOLINES, colour_bar, moment, number
+from ldf_fem.plot.sheet import ISOLINES, STEADY_NAMES, colour_bar, moment, number
 from ldf_fem.plot.story import Film, Story
 from ldf_fem.plot.surface import curve
 from ldf_fem.results.solution import Scan
@@ -19,14 +19,15 @@ _MOST_AMPLITUDES = 8
 INK = "#1f4e8c"
 
 
-def profiles(axes: Axes, film: Film) -> None:
+def profiles(axes: Axes, film: Film, limits: tuple[float, float] | None = None) -> None:
     """A 1d history's frames, with the reservoirs marked and named."""
     for index, (t, frame) in enumerate(zip(film.times, film.frames, strict=True)):
-        axes.plot(*curve(frame), label=moment(t), **_pen(index, len(film.frames)))
-    low, high = film.limits
+        label = STEADY_NAMES[t == 0] if film.history.is_steady else moment(t)
+        axes.plot(*curve(frame), label=label, **_pen(index, len(film.frames)))
+    low, high = limits or film.limits
     axes.set(xlabel="$x$", ylabel=r"$\rho$")
     axes.set_ylim(low - 0.12 * (high - low), high + 0.12 * (high - low))
-    steady = film.frames[0]
+    steady = film.history.nodes.field(film.history.steady)
     middle = steady.mesh.corners.mean()
     for colour, (name, facets) in zip(
         RESERVOIR_COLOURS, film.history.contacts.items(), strict=False
@@ -54,11 +55,20 @@ def legend_beside(axes: Axes) -> None:
 def currents(axes: Axes, story: Story) -> None:
     """A 1d history's J, in the colours of its profiles."""
     nodes = story.snapshots.history.nodes
-    for index, (t, current) in enumerate(story.currents.items()):
+    for index, (t, current) in enumerate(
+        story.currents.items(), story.snapshots.times[0] > -np.inf
+    ):
         field = Field(nodes.mesh, nodes.degree, current[..., 0])
         axes.plot(*curve(field), label=moment(t), **_pen(index, len(story.snapshots.frames)))
     axes.set(xlabel="$x$", ylabel="$J$")
     legend_beside(axes)
+
+
+def momentum(axes: Axes, story: Story) -> None:
+    """A steady 1d profile's ρ̂, whose gradient is the force that keeps it up."""
+    assert story.momentum
+    axes.plot(*curve(story.momentum), color=INK)
+    axes.set(xlabel="$x$", ylabel=r"$\hat\rho$")
 
 
 def space_time(axes: Axes, story: Story, scale: ScalarMappable) -> None:
@@ -118,37 +128,58 @@ def mode(axes: Axes, field: Field, scale: ScalarMappable) -> None:
     axes.set(xlim=(x[0], x[-1]), ylim=1.1 * np.array(scale.get_clim()))
 
 
-def rate(axes: Axes, scan: Scan) -> None:
-    """φ, or I, along a scan, with any higher minima dashed."""
-    along = scan.value or scan.fraction
+def rate(axes: Axes, scan: Scan, letter: str, is_biased: bool) -> None:
+    """φ along a scan, or I against a quantity of this letter, with any higher minima dashed."""
+    along, symbol = scan.value or scan.fraction, f"$I({letter})$" if scan.value else r"$\varphi$"
+    _smoothly(axes, along, scan.phi, scan.slope, symbol)
     errors = [error or 0.0 for error in scan.error_estimate]
-    symbol = "$I(a)$" if scan.value else r"$\varphi$"
-    fractions, reach = np.linspace(0, 1, 100), along[-1] - along[0]
-    values, dots = along[0] + fractions * reach, "o" if scan.slope else "o-"
-    axes.plot(along, scan.phi, dots, color=INK, markersize=3.5, label=symbol, zorder=3)
-    if scan.slope:
-        # Straight chords would lie above the parabola even where I doesn't.
-        smooth = CubicHermiteSpline(scan.fraction, scan.phi, reach * np.array(scan.slope))
-        axes.plot(values, smooth(fractions), color=INK)
     axes.errorbar(along, scan.phi, errors, fmt="none", color=INK, linewidth=0.8)
-    for rank in range(1, max(map(len, scan.minima))):
+    for rank in range(1, max(map(len, scan.minima)) * (not is_biased)):
         higher = [minima[rank] if rank < len(minima) else np.nan for minima in scan.minima]
         label = "higher minima" if rank == 1 else None
         axes.plot(along, higher, "o--", color="C1", markersize=5, fillstyle="none", label=label)
     if scan.gaussian:
+        fractions = np.linspace(0, 1, 100)
+        values = along[0] + fractions * (along[-1] - along[0])
         axes.plot(values, scan.gaussian[-1] * fractions**2, ":", color="0.3", label="Gaussian")
-    xlabel = "$a$" if scan.value else r"fraction of the way from $\bar\rho$ to $\rho_f$"
+    xlabel = f"${letter}$" if scan.value else "fraction of the way to the target"
     axes.set(xlabel=xlabel, ylabel=symbol)
+    _mark_transitions(axes, scan, "value" if scan.value else "fraction")
+
+
+def generating_function(axes: Axes, scan: Scan) -> None:
+    """μ against the bias, beside that of the Gaussian with the same mean and variance."""
+    assert scan.value and scan.slope and scan.generating_function and scan.gaussian
+    _smoothly(axes, scan.slope, scan.generating_function, scan.value, r"$\mu(\lambda)$")
+    mean, biases = scan.value[0], np.linspace(0, scan.slope[-1], 100)
+    variance = (scan.value[-1] - mean) ** 2 / (2 * scan.gaussian[-1] or np.inf)
+    axes.plot(biases, mean * biases + variance * biases**2 / 2, ":", color="0.3", label="Gaussian")
+    axes.set(xlabel=r"bias $\lambda$", ylabel=r"$\mu(\lambda)$")
+    _mark_transitions(axes, scan, "slope")
+
+
+def _smoothly(
+    axes: Axes, x: list[float], y: list[float], slopes: list[float] | None, label: str
+) -> None:
+    """Points, joined by their known slopes: chords would lie above a parabola even where y doesn't."""
+    order = np.argsort(x)
+    is_smooth = slopes is not None and bool(np.all(np.diff(np.array(x)[order]) > 1e-6 * np.ptp(x)))
+    axes.plot(x, y, "o" if is_smooth else "o-", color=INK, markersize=3.5, label=label, zorder=3)
+    if is_smooth:
+        spline, between = (
+            CubicHermiteSpline(*np.array([x, y, slopes])[:, order]),
+            np.linspace(min(x), max(x), 200),
+        )
+        axes.plot(between, spline(between), color=INK)
+
+
+def _mark_transitions(axes: Axes, scan: Scan, key: str) -> None:
+    for index, found in enumerate(scan.transitions):
+        is_new = found["kind"] not in [other["kind"] for other in scan.transitions[:index]]
+        label = f"branches {found['kind']}" if is_new else None
+        axes.axvline(found[key], color="C3", linewidth=0.8, linestyle="--", label=label)
     if len(axes.get_legend_handles_labels()[1]) > 1:
         axes.legend()
-
-
-def slope(axes: Axes, values: list[float], slopes: list[float], gaussian: float) -> None:
-    """dI/da along a scan, beside the slope of the parabola that ends at `gaussian`."""
-    axes.plot(values, slopes, "o-", color=INK, markersize=3.5)
-    if reach := values[-1] - values[0]:
-        axes.plot([values[0], values[-1]], [0, 2 * gaussian / reach], ":", color="0.3")
-    axes.set(xlabel="$a$", ylabel=r"$\mathrm{d}I/\mathrm{d}a$")
 
 
 def _pen(index: int, count: int) -> dict[str, Any]:

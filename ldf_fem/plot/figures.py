@@ -11,9 +11,9 @@ from matplotlib.colors import Normalize
 from ldf_fem.mesh.field import Field
 from ldf_fem.plot import captions, charts
 from ldf_fem.plot.maps import Stage
-from ldf_fem.plot.sheet import Sheet, colour_bar, house_style, moment, number
+from ldf_fem.plot.sheet import STEADY_NAMES, Sheet, colour_bar, house_style, moment, number
 from ldf_fem.plot.story import Film, Story
-from ldf_fem.results.solution import Scan, Summary
+from ldf_fem.results.solution import Scan, Solution
 
 type Chart = Callable[[Axes], None]
 type Part = Callable[[Sheet], None]
@@ -27,20 +27,24 @@ def density_scale(*films: Film) -> ScalarMappable:
     return ScalarMappable(Normalize(limits.min(), limits.max()), "viridis")
 
 
-def overview(summary: Summary, stories: list[Story], dpi: int) -> Sheet:
+def overview(solution: Solution, stories: list[Story], dpi: int) -> Sheet:
     with house_style():
         sheet = Sheet(dpi)
-        if stories[0].densities:
+        if stories[0].momentum:
+            _overview_of_current(sheet, stories)
+        elif stories[0].densities:
             _overview_of_line(sheet, stories)
         else:
             _overview_of_region(sheet, stories)
-        sheet.title(captions.headline(summary), alarming=not summary.converged)
+        sheet.title(captions.headline(solution), alarming=not solution.summary.converged)
     return sheet
 
 
-def gallery(summary: Summary, stories: list[Story], dpi: int) -> Iterator[tuple[str, Sheet]]:
+def gallery(solution: Solution, stories: list[Story], dpi: int) -> Iterator[tuple[str, Sheet]]:
     """The overview and its parts, by name; a higher minimum's end in its number."""
-    yield "overview", overview(summary, stories, dpi)
+    yield "overview", overview(solution, stories, dpi)
+    if stories[0].momentum:
+        return
     parts: dict[str, Part] = {name: partial(_alone, c) for name, c in _totals(stories).items()}
     scale = density_scale(*(story.snapshots for story in stories))
     for index, story in enumerate(stories):
@@ -82,16 +86,50 @@ def modes(
     return sheet
 
 
-def scan(table: Scan, dpi: int) -> Sheet:
+def scan(table: Scan, letter: str, is_biased: bool, dpi: int) -> Sheet:
     with house_style():
         sheet = Sheet(dpi)
         panels = sheet.row([_CHART] * (2 if table.value else 1), gap=0.9)
-        charts.rate(panels[0], table)
-        if table.value and table.slope and table.gaussian:
-            charts.slope(panels[1], table.value, table.slope, table.gaussian[-1])
+        charts.rate(panels[0], table, letter, is_biased)
+        if table.value:
+            charts.generating_function(panels[1], table)
         if not table.converged:
             sheet.title("not converged", alarming=True)
     return sheet
+
+
+def _overview_of_current(sheet: Sheet, stories: list[Story]) -> None:
+    """Each optimal profile with its current, beside the steady state with its own."""
+    scale, nodes = (
+        density_scale(*(story.snapshots for story in stories)),
+        stories[0].snapshots.history.nodes,
+    )
+    if nodes.mesh.dimension == 1:
+        for index, story in enumerate(stories):
+            left, right = sheet.row([_CHART] * 2, _GAP)
+            _profiles(left, story)
+            charts.momentum(right, story)
+            left.set_title(f"minimum {index + 1}" * (len(stories) > 1))
+        return
+    stage = Stage.of(stories[0].snapshots)
+    shown = [(stories[0], 0, STEADY_NAMES[0])]
+    shown += [
+        (story, -1, f"minimum {n}" if stories[1:] else STEADY_NAMES[1])
+        for n, story in enumerate(stories, 1)
+    ]
+    panels = stage.panels(sheet, len(shown), side=2.8)
+    for axes, (story, frame, title) in zip(panels, shown, strict=True):
+        stage.paint(axes, story.snapshots.frames[frame], scale)
+        stage.name_reservoirs(axes)
+        axes.set_title(title)
+        if nodes.mesh.dimension == 2:
+            stage.current_lines(axes, nodes, story.currents[story.snapshots.times[frame]])
+    colour_bar(panels, scale, r"$\rho$")
+    if nodes.mesh.dimension == 3:
+        for axes, t in zip(
+            sheet.row([stage.size(2.4)] * 2, gap=1.2), stories[0].currents, strict=True
+        ):
+            stage.flow(axes, stories[0], t)
 
 
 def _overview_of_line(sheet: Sheet, stories: list[Story]) -> None:
@@ -105,6 +143,9 @@ def _overview_of_line(sheet: Sheet, stories: list[Story]) -> None:
             phi = number(story.snapshots.history.phi, 7)
             panels[-2].set_title(f"minimum {index + 1}, with action ${phi}$")
     rest: list[Chart] = [partial(charts.currents, story=stories[0]), *_totals(stories).values()]
+    if stories[0].snapshots.mean:
+        rest.insert(0, partial(_undisturbed, story=stories[0]))
+        panels[0].set_title(panels[0].get_title() or "optimal")
     for pair in (rest[:2], rest[2:]):
         if pair:
             for axes, chart in zip(sheet.row([_CHART] * len(pair), _GAP), pair, strict=True):
@@ -115,6 +156,8 @@ def _overview_of_region(sheet: Sheet, stories: list[Story]) -> None:
     story, totals = stories[0], _totals(stories)
     stage = Stage.of(story.snapshots)
     _snapshots(sheet, stage, story.snapshots, density_scale(story.snapshots))
+    if mean := story.snapshots.mean:
+        _snapshots(sheet, stage, mean, density_scale(story.snapshots), (0, 2, -1), "undisturbed, ")
     size = stage.size(2.0)
     room = sheet.figure.axes[-1].get_position().x0 - size[0] - _GAP
     width = max(2.0, (room - 0.9 * (len(totals) - 1)) / len(totals))
@@ -158,14 +201,29 @@ def _profiles(axes: Axes, story: Story) -> None:
     charts.legend_beside(axes)
 
 
+def _undisturbed(axes: Axes, story: Story) -> None:
+    assert story.snapshots.mean
+    charts.profiles(axes, story.snapshots.mean, story.snapshots.limits)
+    axes.set_title("undisturbed")
+
+
 def _snapshots(
-    sheet: Sheet, stage: Stage, film: Film, scale: ScalarMappable, frames: Sequence[int] = ()
+    sheet: Sheet,
+    stage: Stage,
+    film: Film,
+    scale: ScalarMappable,
+    frames: Sequence[int] = (),
+    prefix: str = "",
 ) -> None:
     frames = frames or range(len(film.frames))
     panels = stage.panels(sheet, len(frames))
     for axes, frame in zip(panels, frames, strict=True):
         stage.paint(axes, film.frames[frame], scale)
-        axes.set_title(moment(film.times[frame]))
+        axes.set_title(
+            prefix + moment(film.times[frame]).split(", ")[-1]
+            if prefix
+            else moment(film.times[frame])
+        )
     stage.name_reservoirs(panels[0])
     stage.name_reservoirs(panels[-1])
     colour_bar(panels, scale, r"$\rho$")

@@ -9,11 +9,12 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize, to_rgb
 from scipy.spatial import KDTree
 
-from ldf_fem.mesh.field import Field
+from ldf_fem.mesh.field import Field, covered
 from ldf_fem.mesh.simplices import SimplexMesh
+from ldf_fem.mesh.space import Nodes
 from ldf_fem.plot import renderer
 from ldf_fem.plot.outline import Border, borders
-from ldf_fem.plot.sheet import ISOLINES, Sheet, colour_bar, moment
+from ldf_fem.plot.sheet import ISOLINES, STEADY_NAMES, Sheet, colour_bar, moment
 from ldf_fem.plot.story import Film, Story
 from ldf_fem.plot.surface import Surface, View, focus
 
@@ -21,6 +22,7 @@ _MARGIN = 0.1  # inches between the domain and its axes
 _TITLE_WIDTH = 1.3
 _OVERSAMPLING = 1.5
 _ARROW_SPACING = 0.17  # inches
+_LINE_GRID = 90
 
 
 class Stage:
@@ -37,7 +39,7 @@ class Stage:
     @staticmethod
     def of(film: Film) -> "Stage":
         """The stage whose slices pass through the fluctuation."""
-        history, steady = film.history, film.frames[0]
+        history, steady = film.history, film.history.nodes.field(film.history.steady)
         centre = focus(steady, history.final[history.nodes.of_cell])
         return Stage(steady.mesh, history.contacts, centre)
 
@@ -105,9 +107,37 @@ class Stage:
         surface = self.surface(field.mesh, field.degree)
         self._paint(axes, surface, surface.sample(field.values), scale, ISOLINES)
 
-    def flow(self, axes: Axes, story: Story) -> None:
-        """The current: its size in colour, and its direction as arrows."""
-        (t, current), nodes = [*story.currents.items()][-1], story.snapshots.history.nodes
+    def current_lines(self, axes: Axes, nodes: Nodes, current: np.ndarray) -> None:
+        """The lines of a steady current [cell, node, axis] in the plane, thicker where it is strong."""
+        x, y = (np.linspace(*ends, _LINE_GRID) for ends in self.view.frame.T)
+        is_inside, *places = covered(nodes.mesh, np.reshape(np.meshgrid(x, y), (2, -1)).T)
+        vectors = np.full((2, _LINE_GRID**2), np.nan)
+        vectors[:, is_inside] = [
+            Field(nodes.mesh, nodes.degree, part).in_cells(*places)
+            for part in current.transpose(2, 0, 1)
+        ]
+        vectors = np.ma.masked_invalid(vectors.reshape(2, _LINE_GRID, _LINE_GRID))
+        if top := np.percentile((sizes := np.hypot(*vectors)).compressed(), 95):
+            widths = 0.25 + 0.9 * np.minimum(sizes.filled(0) / top, 1)
+            limits = {"xlim": axes.get_xlim(), "ylim": axes.get_ylim()}
+            axes.streamplot(
+                x,
+                y,
+                *vectors,
+                0.6,
+                widths,
+                "white",
+                arrowsize=0.7,
+                zorder=3,
+                broken_streamlines=True,
+            )
+            axes.set(**limits)
+
+    def flow(self, axes: Axes, story: Story, t: float | None = None) -> None:
+        """The current, by default the latest: its size in colour, and its direction as arrows."""
+        t = max(story.currents) if t is None else t
+        current, history = story.currents[t], story.snapshots.history
+        nodes = history.nodes
         surface = self.surface(nodes.mesh, nodes.degree)
         vectors = surface.sample(current)
         sizes = np.linalg.norm(vectors, axis=1)
@@ -118,7 +148,7 @@ class Stage:
         self.frame(axes)
         self._paint(axes, surface, sizes, scale, isolines=[])
         colour_bar([axes], scale, "$|J|$", extend="max" if sizes.max() > 1.1 * top else "neither")
-        axes.set_title(f"$J$, {moment(t)}")
+        axes.set_title("$J$, " + (STEADY_NAMES[t == 0] if history.is_steady else moment(t)))
 
         chosen = self._spread(seen, _ARROW_SPACING * self._shape[0] / _inches(axes)[0])
         chosen = chosen[sizes[chosen] > 0.01 * top]

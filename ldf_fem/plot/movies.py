@@ -16,14 +16,14 @@ from ldf_fem.plot.maps import Stage
 from ldf_fem.plot.sheet import Sheet, colour_bar, house_style, moment
 from ldf_fem.plot.story import Film
 from ldf_fem.plot.surface import curve
-from ldf_fem.results.solution import Summary
+from ldf_fem.results.solution import Solution
 
 _DPI = 120
 _FRAME_RATE = 10
 _HELD_SECONDS = 2
 
 
-def write(summary: Summary, film: Film, path: Path, kind: str) -> None:
+def write(solution: Solution, film: Film, path: Path, kind: str) -> None:
     """Write a "gif" or an "mp4"."""
     with house_style():
         sheet = Sheet(_DPI)
@@ -31,21 +31,21 @@ def write(summary: Summary, film: Film, path: Path, kind: str) -> None:
         frames: list[Image.Image] = []
         for t in poses:
             if not frames:
-                sheet.title(captions.headline(summary), alarming=not summary.converged)
+                sheet.title(captions.headline(solution), alarming=not solution.summary.converged)
             sheet.figure.axes[0].set_title(moment(t))
             frames.append(sheet.image())
     frames += frames[-1:] * (_HELD_SECONDS * _FRAME_RATE)
     (_write_gif if kind == "gif" else _write_mp4)(frames, path)
 
 
-def show(summary: Summary, film: Film) -> None:
+def show(solution: Solution, film: Film) -> None:
     """Open a window, and wait until it is closed."""
     if sys.platform == "linux" and not os.environ.get("DISPLAY"):
         raise renderer.RenderingError(
             "there is no display for a window (DISPLAY isn't set); write an animation instead"
         )
-    labels = ["steady state", *(f"t = {t:.3g}" for t in film.times[1:])]
-    title = captions.headline(summary).replace("φ", "phi").replace("±", "+/-")
+    labels = [f"t = {t:.3g}" if np.isfinite(t) else "steady state" for t in film.times]
+    title = captions.headline(solution).replace("φ", "phi").replace("μ", "mu").replace("±", "+/-")
     window = {"title": title, "labels": labels, "limits": film.limits}
     if _is_line(film):
         renderer.request("browse_curves", frames=[curve(frame) for frame in film.frames], **window)
@@ -79,20 +79,28 @@ def _curves(sheet: Sheet, film: Film) -> Iterator[float]:
     for line in between:
         line.remove()
     final.set(color="0.75", linewidth=1)
+    (mean,) = axes.plot([], [], color="C1", linewidth=1.2)
     (moving,) = axes.plot([], [], color=charts.INK, linewidth=2.2)
-    for t, frame in zip(film.times, film.frames, strict=True):
-        moving.set_data(*curve(frame))
+    if film.mean:
+        axes.legend([moving, mean], ["optimal", "undisturbed"], loc="upper right")
+    for index, t in enumerate(film.times):
+        moving.set_data(*curve(film.frames[index]))
+        if film.mean:
+            mean.set_data(*curve(film.mean.frames[index]))
         yield t
 
 
 def _maps(sheet: Sheet, film: Film) -> Iterator[float]:
     """Pose each frame of a 2d or 3d history in turn, and give its time."""
     stage, scale = Stage.of(film), density_scale(film)
-    (axes,) = stage.panels(sheet, 1, side=3.6)
-    stage.name_reservoirs(axes)
-    colour_bar([axes], scale, r"$\rho$")
-    for t, frame in zip(film.times, film.frames, strict=True):
-        stage.paint(axes, frame, scale)
+    films = [film, film.mean] if film.mean else [film]
+    panels = stage.panels(sheet, len(films), side=3.6 if len(films) == 1 else 2.8)
+    stage.name_reservoirs(panels[0])
+    colour_bar(panels, scale, r"$\rho$")
+    panels[-1].set_title("undisturbed")
+    for index, t in enumerate(film.times):
+        for axes, shown in zip(panels, films, strict=True):
+            stage.paint(axes, shown.frames[index], scale)
         yield t
 
 

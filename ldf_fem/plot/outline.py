@@ -10,6 +10,7 @@ from ldf_fem.plot.surface import View
 
 WALL_COLOUR = "#333333"
 RESERVOIR_COLOURS = ("#d62728", "#ff7f0e", "#cc4fb0", "#8c564b", "#f4879b", "#b8860b")
+_PERIODIC_COLOUR = "#a8b0b8"
 _CREASE = np.cos(np.radians(40))
 
 
@@ -34,9 +35,9 @@ class Border:
 
 
 def borders(mesh: SimplexMesh, contacts: dict[str, np.ndarray], view: View) -> list[Border]:
-    """The walls, if there are any, and then each reservoir."""
-    walls = mesh.boundary(WHOLE_BOUNDARY) & ~np.any([*contacts.values()], axis=0)
-    parts = [(None, WALL_COLOUR, walls)] + [
+    """The walls and the periodic sides, if there are any, and then each reservoir."""
+    walls = mesh.boundary(WHOLE_BOUNDARY) & ~np.any([mesh.glued, *contacts.values()], axis=0)
+    parts = [(None, WALL_COLOUR, walls), ("periodic", _PERIODIC_COLOUR, mesh.glued)] + [
         (str(name), RESERVOIR_COLOURS[index % len(RESERVOIR_COLOURS)], facets)
         for index, (name, facets) in enumerate(contacts.items())
     ]

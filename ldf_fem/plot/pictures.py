@@ -30,7 +30,7 @@ _MOST_MODES = 24
 
 def overview(solution: Solution, path: PathLike) -> None:
     """The history, its current and its action in one picture."""
-    kind, parts = _format(path, _PICTURES), (solution.summary, _stories(solution), _SCREEN_DPI)
+    kind, parts = _format(path, _PICTURES), (solution, _stories(solution), _SCREEN_DPI)
     on_root(_comm(solution), lambda: _save(_load("figures").overview(*parts), path, kind))
 
 
@@ -39,7 +39,7 @@ def gallery(solution: Solution, folder: PathLike) -> list[Path]:
     stories = _stories(solution)
 
     def draw() -> list[Path]:
-        sheets = _load("figures").gallery(solution.summary, stories, _PRINT_DPI)
+        sheets = _load("figures").gallery(solution, stories, _PRINT_DPI)
         return [_save(sheet, Path(folder, f"{name}.png"), "png") for name, sheet in sheets]
 
     return on_root(_comm(solution), draw)
@@ -51,7 +51,7 @@ def animate(solution: Solution, path: PathLike) -> None:
 
     def draw() -> None:
         with _output(path) as draft:
-            _load("movies").write(solution.summary, film, draft, kind)
+            _load("movies").write(solution, film, draft, kind)
 
     on_root(_comm(solution), draw)
 
@@ -59,7 +59,7 @@ def animate(solution: Solution, path: PathLike) -> None:
 def show(solution: Solution) -> None:
     """Open the lowest history in a window with a time slider, until the user closes it."""
     film = Film.of(solution.histories[0])
-    on_root(_comm(solution), lambda: _load("movies").show(solution.summary, film))
+    on_root(_comm(solution), lambda: _load("movies").show(solution, film))
 
 
 def modes_picture(modes: ModeShapes, path: PathLike) -> None:
@@ -69,10 +69,14 @@ def modes_picture(modes: ModeShapes, path: PathLike) -> None:
     on_root(modes.comm, lambda: _save(_load("figures").modes(*parts), path, kind))
 
 
-def scan_chart(scan: Scan, path: PathLike, comm: MPI.Comm) -> None:
-    """φ along a scan; for an observable, I beside the Gaussian parabola, and its slope."""
+def scan_chart(
+    scan: Scan, path: PathLike, comm: MPI.Comm, letter: str = "a", is_biased: bool = False
+) -> None:
+    """φ along a scan; for a quantity of this letter, I and μ beside their Gaussians."""
     kind = _format(path, _PICTURES)
-    on_root(comm, lambda: _save(_load("figures").scan(scan, _PRINT_DPI), path, kind))
+    on_root(
+        comm, lambda: _save(_load("figures").scan(scan, letter, is_biased, _PRINT_DPI), path, kind)
+    )
 
 
 def html(solution: Solution) -> str:
@@ -81,7 +85,7 @@ def html(solution: Solution) -> str:
 
     def draw() -> str:
         try:
-            sheet = _load("figures").overview(solution.summary, stories, _NOTEBOOK_DPI)
+            sheet = _load("figures").overview(solution, stories, _NOTEBOOK_DPI)
         except renderer.RenderingError as error:
             return captions.table(solution) + captions.apology(error)
         sheet.save(png := io.BytesIO(), "png")

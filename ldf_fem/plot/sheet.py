@@ -32,6 +32,8 @@ _STYLE: dict[Any, Any] = {
 }
 
 
+STEADY_NAMES = "steady state", "optimal"
+
 # As fractions of a colour scale. A plateau at a round level would be scribbled on.
 ISOLINES = [level / 12 + 1e-4 for level in range(1, 12)]
 
@@ -91,7 +93,8 @@ def moment(t: float) -> str:
     """A frame's label."""
     if t == -np.inf:
         return r"$\bar\rho$, $t \to {-}\infty$"
-    return r"$\rho_f$, $t = 0$" if t == 0 else f"$t = {number(t, 2)}$"
+    digits = 6 if float(f"{t:.6g}") == t else 3
+    return r"$\rho_f$, $t = 0$" if t == 0 else f"$t = {number(t, digits)}$"
 
 
 def number(value: float, digits: int) -> str:

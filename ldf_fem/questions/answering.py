@@ -32,9 +32,12 @@ class Answer:
     def solution(self) -> Solution:
         """The answer as plain data. Collective."""
         level = self.stage.level()
-        histories = [level.history(branch, self.undisturbed) for branch in self.stage.finished]
-        priced = zip(histories, self.summary.minima, strict=True)
-        return Solution(self.summary, [replace(h, phi=phi) for h, phi in priced], self.is_biased)
+        mean = self.undisturbed and replace(level.history(self.undisturbed), phi=0.0)
+        histories = [
+            replace(level.history(branch), phi=phi, undisturbed=mean)
+            for branch, phi in zip(self.stage.finished, self.summary.minima, strict=True)
+        ]
+        return Solution(self.summary, histories, self.is_biased)
 
 
 def answer(

@@ -48,7 +48,7 @@ class History:
         amplitudes: [row, mode] the history's amplitudes, if it was restricted to modes.
         lift: [node] what a bias on the current adds to `psi`, from the start on.
         start_price: What it costs to have that start.
-        undisturbed: The deviation of the mean evolution from a given start.
+        undisturbed: The mean evolution from the start.
         medium: [cell, point, row, axis] k and E at the points of `current_rule`, if they vary.
         figures: Its `OWN_FIGURES`, if it has them.
     """
@@ -64,7 +64,7 @@ class History:
     amplitudes: np.ndarray | None
     lift: np.ndarray | None = None
     start_price: float = 0.0
-    undisturbed: Series | None = None
+    undisturbed: "History | None" = None
     medium: np.ndarray | None = None
     figures: Mapping[str, float] = field(default_factory=dict)
 
@@ -98,11 +98,8 @@ class History:
         age = self._age(t)
         if age in (0, self.grid.duration):
             return self.ends[age > 0].nodal
-        return self._density(self.deviation, age)
-
-    def undisturbed_density(self, t: float) -> np.ndarray:
-        """[node] the mean of ρ."""
-        return self._density(self.undisturbed, self._age(t)) if self.undisturbed else self.steady
+        weights = self.grid.history_at(np.array([age]))[0] * (age < np.inf)
+        return np.clip(self.steady + self.deviation.combine(weights), *self.model.range)
 
     def momentum(self, t: float) -> np.ndarray:
         """[node] ρ̂ = f′(ρ) + ψ. On a bound of the range it is large rather than infinite."""
@@ -159,10 +156,6 @@ class History:
         if self.amplitudes is None:
             raise InputError("only a history that was restricted to modes has amplitudes")
         return self.grid.history_at(np.array([self._age(t)]))[0] @ self.amplitudes
-
-    def _density(self, deviation: Series, age: float) -> np.ndarray:
-        weights = self.grid.history_at(np.array([age]))[0] * (age < np.inf)
-        return np.clip(self.steady + deviation.combine(weights), *self.model.range)
 
     def _psi(self, t: float) -> np.ndarray:
         age, grid = self._age(t), self.grid

@@ -92,6 +92,7 @@ def test_a_test_that_fails_on_one_rank_ends_the_job(tmp_path):
         "from mpi4py import MPI\n"
         "@pytest.mark.parallel\n"
         "def test_lopsided():\n"
+        "    MPI.COMM_WORLD.barrier()\n"
         "    assert MPI.COMM_WORLD.rank == 0\n"
         "    MPI.COMM_WORLD.barrier()\n"
     )
