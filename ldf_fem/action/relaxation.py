@@ -4,6 +4,8 @@ Stepping through time would leave all ranks but one idle, and need factorisation
 ways here make do with the preconditioner's resolvents. Everything is collective.
 """
 
+import functools
+
 import numpy as np
 from scipy.linalg import lu_factor, lu_solve, solve_sylvester
 
@@ -94,6 +96,7 @@ class LinearRelaxation:
         return self._state.mass.times(total(self._action.layout.time, ends))
 
 
+@functools.lru_cache(maxsize=256)
 def _response(grid: TimeGrid, rate: float) -> np.ndarray:
     """[slice, end] the likeliest history of one mode near equilibrium, for a unit at each end."""
     signs, identity = np.where(grid.is_forward, -1, 1)[:, None], np.eye(grid.slices)

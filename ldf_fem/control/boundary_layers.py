@@ -6,14 +6,22 @@ small *inset*, whose effect is counted among the errors. A target with a far lar
 neighbouring reservoir's makes a layer too, which thins as √|t|.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from ldf_fem.mesh.jumps import cut_at_jumps, jumps_across
+from ldf_fem.mesh.layers import sliced
+from ldf_fem.mesh.simplices import SimplexMesh
+from ldf_fem.parallel import shared_failure
+from ldf_fem.physics.profiles import Profile
 from ldf_fem.minimise.question import Frame
 from ldf_fem.physics.steady_state import SteadyState
 from ldf_fem.physics.system import System
 
 _THIN = 0.06  # a layer thinner than this fraction of its cell gets cells of its own
 _THINNEST = 1e-10
+_START_RATIO = 2.5
 _VOID = 0.03  # of the densities' spread
 
 
@@ -82,3 +90,29 @@ def needed_layers(
         cuts.append((cuts[-1] + width) * ratio ** (1.5 if is_beyond_the_layer else 1) - width)
     facets = mesh.facets[cells[is_thin], corners[is_thin]]
     return tuple(map(int, facets)), tuple(float(f"{cut:.3g}") for cut in cuts[1:-1])
+
+
+def fit_for_start(state: SteadyState, frame: Frame, profiles: Sequence[Profile]) -> SimplexMesh:
+    """The mesh with layers along the reservoirs and the profiles' jumps, if time is short.
+
+    The history then never gets far from those, and at the turn it must be resolved.
+    """
+    mesh, model, formulas = state.nodes.mesh, state.model, [p for p in profiles if p.text]
+    densities = np.clip([*state.nodal[state.is_pinned], *frame.densities], *model.inner_range)
+    typical = float(np.mean([densities.min(), densities.max()]))
+    reach = state.nodes.degree / 3 * np.sqrt(float(model.diffusivity(np.array(typical))) * frame.duration)
+    reach *= np.sqrt(min(state.layout.world.allgather(np.linalg.eigvalsh(state.conductivity).min(initial=np.inf))))
+    if mesh.dimension > 1 and mesh.diameters.max() < 3 * reach:
+        return mesh
+
+    def signal(mesh: SimplexMesh, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        x = mesh.positions(cells, points)
+        return sum((np.sqrt(n) * p.values(x, typical) for n, p in enumerate(formulas, 2)), 0 * x[:, 0])
+
+    with shared_failure(state.layout.world):
+        count, mesh = len(mesh.vertices), cut_at_jumps(mesh, signal)
+        facets = jumps_across(mesh, signal) | (state.reservoirs.numbered(mesh) > 0)
+    vertices = np.union1d(mesh.cells[mesh.nodes_on(facets, 1)], np.arange(count, len(mesh.vertices)))
+    size = mesh.diameters[np.isin(mesh.cells, vertices).any(axis=1)].max()
+    steps = int(np.ceil(np.log(size / reach) / np.log(_START_RATIO)))
+    return sliced(mesh, vertices, _START_RATIO ** -np.arange(steps, 0, -1.0))[0] if steps > 0 else mesh

@@ -9,8 +9,9 @@ import numpy as np
 from ldf_fem.control.hierarchy import Hierarchy, Plan
 from ldf_fem.deadline import has_passed
 from ldf_fem.errors import SolverError
+from ldf_fem.minimise.branch import Branch
 from ldf_fem.minimise.continuation import follow
-from ldf_fem.minimise.level import Branch, Level
+from ldf_fem.minimise.level import Level
 from ldf_fem.minimise.newton import UNRESOLVED, Watcher
 from ldf_fem.minimise.question import Question, Trajectory
 from ldf_fem.minimise.search import capture, distinct
@@ -104,7 +105,12 @@ def _from_start(
 ) -> Branch:
     if trajectory and start is None:
         return level.settle(follow(level, trajectory, 1 / 8, watch))
-    branch = level.settle(level.descend(level.start(start), watch=watch))
+    descent = level.descend(level.start(start), watch=watch)
+    if start and not np.isfinite(descent.value):
+        descent = level.descend(level.start(None), watch=watch)
+    if not np.isfinite(descent.value):
+        raise SolverError("the action is not finite, even for the first guess at the history")
+    branch = level.settle(descent)
     if start and branch.descent.failure and not branch.price < level.unknowns.scale / 10:
         branch.guess = start  # it has gone far out of the range, from where there is no way back
     return branch

@@ -9,7 +9,7 @@ from ldf_fem.control.descent import Stage
 from ldf_fem.control.hierarchy import Plan
 from ldf_fem.control.indicators import Estimate
 from ldf_fem.control.sources import SOURCES
-from ldf_fem.minimise.level import Branch
+from ldf_fem.minimise.branch import Branch
 
 _UNMEASURED = "unmeasured"
 _HISTORY = 0.3  # the density's squared relative error, as a fraction of the tolerance

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from ldf_fem.action.action import Action
 from ldf_fem.control.boundary_layers import (
     first_inset,
+    fit_for_start,
     has_lasting_void,
     may_have_layers,
     needed_layers,
@@ -82,6 +83,7 @@ class Hierarchy:
     ) -> None:
         self.system, self.settings, self.frame = system, settings, question.frame
         meshes = [mesh for each in (question, *others) for mesh in each.meshes()]
+        self._profiles = question.profiles()
         self._levels: dict[Plan, Level] = {}
         self._tolerance = settings.tolerance or _FIXED_ACCURACY
         self._memory = min(memory_available(system.comm), (settings.max_memory or np.inf) * GIB)
@@ -142,6 +144,9 @@ class Hierarchy:
         plan = Plan(mesh, mesh, np.arange(len(mesh.cells)), self._degree, grid, inset)
         if is_adaptive and mesh.dimension == 2:
             mesh = self._fit_for_steady_state(plan)
+        if is_adaptive and self.frame.duration:
+            finer = fit_for_start(self._state(replace(plan, mesh=mesh)), self.frame, self._profiles)
+            mesh = mesh if self.objection(replace(plan, mesh=finer), 0.5) else finer
         return self.with_base(plan, mesh)
 
     def _fit_for_steady_state(self, plan: Plan) -> SimplexMesh:

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ldf_fem.minimise.level import Branch, Level
+from ldf_fem.minimise.branch import Branch
+from ldf_fem.minimise.level import Level
 from ldf_fem.parallel import total
 
 

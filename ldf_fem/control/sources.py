@@ -18,7 +18,8 @@ from ldf_fem.control.hierarchy import Plan
 from ldf_fem.control.indicators import Estimate
 from ldf_fem.mesh.adaptivity import largest
 from ldf_fem.mesh.time_grid import Cycle
-from ldf_fem.minimise.level import Branch, Level
+from ldf_fem.minimise.branch import Branch
+from ldf_fem.minimise.level import Level
 from ldf_fem.minimise.newton import UNRESOLVED
 
 SOURCES: dict[str, "Source"] = {}  # by their names in `error_sources`

@@ -1,7 +1,7 @@
 """One question on one discretisation, and the branches found there."""
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +9,10 @@ import numpy as np
 from ldf_fem.action.action import LEAST_FLOOR, Action
 from ldf_fem.mesh.adaptivity import fitted_field
 from ldf_fem.mesh.reference import just_inside
+from ldf_fem.minimise.branch import Branch
 from ldf_fem.minimise.newton import UNRESOLVED, Descent, Watcher, minimise
 from ldf_fem.minimise.pacing import former_ages
 from ldf_fem.minimise.question import Question
-from ldf_fem.minimise.unknowns import Ending
 from ldf_fem.parallel import shared_failure, total
 from ldf_fem.physics.models import Model
 from ldf_fem.results.history import OWN_FIGURES, EndProfile, History, current_rule
@@ -32,61 +32,6 @@ class Start(NamedTuple):
     floor: float
     is_hard: bool = False
     bias: float = 0.0
-
-
-@dataclass
-class Branch:
-    """A history at which a descent stopped: a minimum, unless it failed or is a saddle.
-
-    Attributes:
-        cost: What was minimised, with the floor's price taken back.
-        price: That price.
-        slices, ends, psi: As `Action` has them.
-        running: [slice] the action in a unit of time, beyond local equilibrium where that is split off.
-        hurry: About T·H, which is what it pays for having no more time than the horizon T.
-        attention: [slice] the weights with which to compare another history with it.
-        curvature: The lowest eigenvalue of the preconditioned Hessian, once it is known.
-        is_steep: Whether it has outrun its grid, or a richer one.
-        shift: What extrapolation adds to the cost.
-    """
-
-    cost: float
-    price: float
-    descent: Descent
-    ending: Ending
-    slices: np.ndarray
-    ends: np.ndarray
-    psi: np.ndarray
-    running: np.ndarray
-    hurry: float
-    attention: np.ndarray
-    guess: Guess
-    curvature: float | None = None
-    shift: float = 0.0
-    is_steep: bool = False
-
-    @property
-    def limit(self) -> float:
-        """The best value of the cost."""
-        return self.cost + self.shift
-
-    @property
-    def phi(self) -> float:
-        return self.limit + (self.ending.gain or 0.0)
-
-    @property
-    def size(self) -> float:
-        """What the tolerance is relative to."""
-        return self.phi if self.ending.gain is None else max(self.phi, abs(self.limit))
-
-    @property
-    def magnitude(self) -> float:
-        """How wrong the cost may be, for all that is known without an estimate."""
-        return abs(self.size) + self.ending.free_energy
-
-    def __str__(self) -> str:
-        is_biased = self.ending.gain is not None
-        return f"generating function = {-self.limit:.10g}" if is_biased else f"φ = {self.phi:.10g}"
 
 
 class Level:

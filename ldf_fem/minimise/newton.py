@@ -9,7 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ldf_fem.algebra.linear import OPTIONS_PREFIX, Shell, calling_back, petsc_settings, reason_name
-from ldf_fem.minimise.unknowns import Unknowns
+from ldf_fem.unknowns.base import Unknowns
 
 type Watcher = Callable[[np.ndarray], bool]
 
@@ -154,6 +154,9 @@ class _Run:
         self._accepted = self._visit(x.array_r)
         is_finite = np.isfinite(self._accepted.value)
         out.array[:] = self._unknowns.gradient() / self._scale if is_finite else 0.0
+        if not np.isfinite(out.norm()):  # on which TAO would raise
+            self._accepted = self._latest = self._accepted._replace(value=np.nan)
+            out.array[:] = 0.0
 
     def hessian(self, *_: object) -> None:
         self.go_back()

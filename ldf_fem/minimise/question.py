@@ -7,8 +7,8 @@ from typing import Any
 
 from ldf_fem.action.action import Action
 from ldf_fem.mesh.simplices import SimplexMesh
-from ldf_fem.minimise.unknowns import Unknowns
 from ldf_fem.physics.profiles import Profile
+from ldf_fem.unknowns.base import Unknowns
 
 type Trajectory = Callable[[float], "Question"]
 

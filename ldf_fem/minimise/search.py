@@ -5,7 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ldf_fem.minimise.level import Branch, Level, Start
+from ldf_fem.minimise.branch import Branch
+from ldf_fem.minimise.level import Level, Start
 from ldf_fem.minimise.newton import Watcher
 from ldf_fem.minimise.stability import LINGERING, SOFT, lowest_curvature
 from ldf_fem.progress import report
@@ -16,6 +17,7 @@ FLAT = 1e-5  # an eigenvalue this small has no sign that we could trust
 _SAME = 5e-3  # histories this close, relatively, are one
 _MOST_VISITS = 24
 _NEARLY_FLAT = 0.03  # the curvature below which a finer level may have one more branch
+_TOO_SLOW = 0.3  # a mode's rate times the duration, below which it has no time to swell
 _FAR = 0.6  # of a history's largest deviation: less finds no other basin, and more is wild
 
 
@@ -65,7 +67,7 @@ def explore(
         for start in starts:
             is_captured = capture(level, seen)
             descent = level.descend(start, watch=is_captured)
-            if is_captured(descent.x):
+            if not np.isfinite(descent.value) or is_captured(descent.x):
                 continue
             found = level.settle(descent)
             if descent.failure:
@@ -149,6 +151,8 @@ def _far_from(
         yield _opposite(level, history)
     count = state.nodes.mesh.dimension + (0, 1, 4)[breadth]
     for rate, pattern in zip(*slow_patterns(state, count), strict=True):
+        if grid.start and rate * grid.duration < _TOO_SLOW:
+            continue
         shift = np.outer(grid.pulse(rate)[level.action.mine], pattern)
         shift *= _FAR * _reach(level, history) / _peak(level, pattern)
         for sign in (1, -1):
@@ -196,5 +200,9 @@ def _distance(level: Level, slices: np.ndarray, other: Branch) -> float:
 
     size = squared_norm(other.slices)
     if room := level.unknowns.room:
-        size = max(size, squared_norm(np.full(slices.shape, room / 3)))
+        # The deviation from ρ̄ may be nothing, or mere relaxation: take one that costs as much.
+        action, rate = level.action, level.action.state.slowest_rate
+        lapse = 1 + rate * action.grid.duration if action.grid.start else rate
+        dear = 2 * level.unknowns.scale / action.equilibrium.curvature / lapse
+        size = min(dear * (action.grid.duration or 1), squared_norm(np.full(slices.shape, room)))
     return np.sqrt(squared_norm(slices - other.slices) / (size or 1e-300))

@@ -7,7 +7,8 @@ import numpy as np
 from slepc4py import SLEPc
 
 from ldf_fem.algebra.linear import Shell, calling_back
-from ldf_fem.minimise.level import Branch, Level
+from ldf_fem.minimise.branch import Branch
+from ldf_fem.minimise.level import Level
 
 SOFT = 0.15  # near equilibrium the spectrum starts at about ½
 LINGERING = 0.003  # below this, it needs a preconditioner that follows the history

@@ -76,15 +76,15 @@ class FreeEnergy:
         return self._integrals(rho, rho_bar)[0]
 
     @np.errstate(all="ignore")
-    def density_at(self, potential: ArrayLike, rho_bar: ArrayLike) -> np.ndarray:
-        """The ρ that has this potential, or the range's bound where there is none."""
+    def density_at(self, potential: ArrayLike, rho_bar: ArrayLike, octaves: int = 4096) -> np.ndarray:
+        """The ρ that has this potential; the range's bound if there is none within so many octaves."""
         shape, potential, start = self._flatten(potential, rho_bar)
         rho = np.where(potential == 0, start, np.nan)
         pending = np.flatnonzero((abs(potential) > 0) & ~np.isnan(start))
         rho[pending] = np.where(potential[pending] < 0, *self._model.range)
         pending = pending[np.isfinite(potential[pending])]
         for reach in 4 ** np.arange(1, 7):
-            if pending.size == 0:
+            if pending.size == 0 or reach > octaves:
                 break
             first, last = self._ladder.searchsorted([start[pending].min(), start[pending].max()])
             ends = self._ladder.take([first - reach, last + reach], mode="clip")

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from ldf_fem import deadline
 from ldf_fem.control.descent import Stage
 from ldf_fem.control.loop import MISHAPS, Solver
-from ldf_fem.minimise.level import Branch
+from ldf_fem.minimise.branch import Branch
 from ldf_fem.minimise.question import Question, Trajectory
 from ldf_fem.questions import phases
 from ldf_fem.questions.current import CurrentQuestion

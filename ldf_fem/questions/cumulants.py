@@ -108,8 +108,10 @@ def _measured(
     def derivatives(series: Chebyshev) -> np.ndarray:
         return np.array([series.deriv(n)(0.0) for n in range(order)])
 
-    count, radius, tries = 2 * math.ceil(order / 2) + 4, reach * order / 40, []
-    for count, radius in ((count, radius), (count + 4, 2 * radius), (count + 8, radius)):  # noqa: B020
+    fewest, tries = 2 * math.ceil(order / 2) + 4, []
+    # Noise spoils a narrow span, and truncation a wide one.
+    for more, width in ((0, 0.1), (4, 0.2), (10, 0.5), (10, 0.1)):
+        count, radius = fewest + more, width * reach
         series = interpolated(stage, radius, count)
         values = derivatives(series)
         errors = np.abs(values - derivatives(series.truncate(count - 2)))

@@ -11,12 +11,12 @@ from ldf_fem.errors import InputError
 from ldf_fem.mesh.field import describe_point
 from ldf_fem.mesh.space import Nodes
 from ldf_fem.minimise.question import Frame
-from ldf_fem.minimise.steady import SteadyProfile
 from ldf_fem.parallel import shared_failure
 from ldf_fem.physics.profiles import Profile
 from ldf_fem.physics.system import System
 from ldf_fem.questions.quantity import QuantityQuestion
 from ldf_fem.statement.targets import Current, Demand
+from ldf_fem.unknowns.steady import SteadyProfile
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,12 +1,12 @@
 """How improbable is a value of ∫ weight · ρ?"""
 
 from ldf_fem.action.action import Action
-from ldf_fem.minimise.ends import Condition
-from ldf_fem.minimise.free_ends import FreeEnds
 from ldf_fem.physics.profiles import Profile
 from ldf_fem.physics.system import System
 from ldf_fem.questions.quantity import QuantityQuestion
 from ldf_fem.statement.targets import Demand, Observable
+from ldf_fem.unknowns.end import Condition
+from ldf_fem.unknowns.free_ends import FreeEnds
 
 
 class ObservableQuestion(QuantityQuestion):

@@ -9,8 +9,6 @@ from ldf_fem.action.action import Action
 from ldf_fem.errors import concerning
 from ldf_fem.mesh.simplices import SimplexMesh
 from ldf_fem.mesh.space import Nodes
-from ldf_fem.minimise.ends import Condition
-from ldf_fem.minimise.free_ends import FreeEnds
 from ldf_fem.minimise.question import Frame, Question
 from ldf_fem.parallel import shared_failure
 from ldf_fem.physics.profiles import Profile
@@ -19,6 +17,8 @@ from ldf_fem.questions.current import CurrentQuestion
 from ldf_fem.questions.profile import ProfileQuestion
 from ldf_fem.questions.quantity import QuantityQuestion
 from ldf_fem.statement.targets import Demand, Start
+from ldf_fem.unknowns.end import Condition
+from ldf_fem.unknowns.free_ends import FreeEnds
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,6 +15,7 @@ LAYERS = [
     "questions",
     "control",
     "minimise",
+    "unknowns",
     "action theory",
     "results statement",
     "physics",

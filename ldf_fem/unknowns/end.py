@@ -9,13 +9,14 @@ from ldf_fem.action.action import Action
 from ldf_fem.algebra.linear import Operator
 from ldf_fem.errors import concerning
 from ldf_fem.mesh.reference import basis
-from ldf_fem.minimise.unknowns import Sampler
 from ldf_fem.parallel import total
 from ldf_fem.physics.profiles import Interval, Profile
 from ldf_fem.physics.reservoirs import require_in_range
 from ldf_fem.quadrature.adaptive import Rule
 from ldf_fem.theory.local_equilibrium import Shape
+from ldf_fem.unknowns.base import Sampler
 
+_OCTAVES = 64  # a density that changes by more is as good as on the bound
 _UNLIKE = 0.7548776662  # a factor on the weight, so that its jumps don't cancel the profile's
 
 
@@ -51,6 +52,7 @@ class End:
         self._state, self._equilibrium = action.state, action.equilibrium
         self._condition, self.is_free, self.tolerance = condition, condition.is_free, tolerance
         self._energy, self._comm = action.equilibrium.free_energy, action.layout.world
+        self._duration = action.grid.duration
         self._lift = self._state.nodes.field(action.lift.nodal) if action.lift else None
         self.eta, self.k = np.zeros(action.shape[1]), 0.0
         self.use(self.adapted(0.0))
@@ -67,6 +69,7 @@ class End:
         return lambda cells, points: energy.density_at(
             strength * (k * weight(cells, points) + eta.in_cells(cells, points)),
             given(cells, points),
+            _OCTAVES,
         )
 
     def adapted(self, strength: float) -> Rule:
@@ -100,17 +103,18 @@ class End:
         """Take this k, and give what it adds to the given profile's quantity, and the slope in k."""
         if not self.is_free:
             return np.zeros(2)
-        self.k, self.rho = k, self._energy.density_at(k * self.w + self._potential, self.given)
+        self.k, self.rho = k, self._energy.density_at(k * self.w + self._potential, self.given, _OCTAVES)
         with np.errstate(all="ignore"):
             self.chi = np.nan_to_num(1 / self._energy.curvature(self.rho))
             terms = self.w * [self.rho - self.given, self.w * self.chi]
             return total(self._comm, terms @ self.rule.weights)
 
-    def settle(self) -> None:
-        """Complete the last attempt."""
+    def settle(self) -> float:
+        """Complete the last attempt, and give its free energy."""
         if self.is_free:
             self.free_energy = self.integral(self._energy.density(self.rho, self.given))
             self.deviation = self._equilibrium.project(self.rule, self.rho - self.rho_bar)
+        return self.free_energy
 
     def linearise(self) -> None:
         rule, nodes = self.rule, self._state.nodes
@@ -131,8 +135,8 @@ class End:
     def missed(self) -> np.ndarray:
         return self._equilibrium.missed(self.rule, self.rho - self.rho_bar, self.deviation)
 
-    def errors(self, bias: float) -> tuple[float, float]:
-        """The quadrature's errors: in F − bias · quantity, and relatively in the deviation."""
+    def error(self, bias: float, scale: float) -> float:
+        """What the quadrature may change in a cost of this scale."""
         rule = self.adapted(1.0) if self.is_free else self.rule
         w = self._samplers()[0](rule.cells, rule.points)
         _, deviation, density = rule.values
@@ -142,7 +146,14 @@ class End:
             cost, size, *errors = total(self._comm, np.append(sums, rule.errors))
             change = abs(cost - self.free_energy + bias * self.integral(self.w * self.rho))
         own = self._comm.allreduce(self.rule.errors[0]) / _UNLIKE * self._equilibrium.density_scale
-        return change + errors[2] + abs(bias) * own, errors[1] / (size or 1.0)
+        error = change + errors[2] + abs(bias) * own
+        if self._duration:  # an error in an end then counts as much as the history is driven
+            haste = 1 + 1 / (self._state.slowest_rate * self._duration)
+            price = (
+                haste * self._equilibrium.curvature * self.integral((self.rho - self.rho_bar) ** 2)
+            )
+            error += np.sqrt(2 * scale * price) * errors[1] / (size or 1.0)
+        return float(error)
 
     def _samplers(self) -> tuple[Sampler, Sampler]:
         """w and the given profile, holding no solver alive."""

@@ -4,8 +4,8 @@ import numpy as np
 
 from ldf_fem.action.action import Action
 from ldf_fem.action.drive import Drive
-from ldf_fem.minimise.unknowns import Ending, Unknowns
 from ldf_fem.statement.targets import Demand
+from ldf_fem.unknowns.base import Ending, Unknowns
 
 
 class SteadyProfile(Unknowns):

@@ -1,0 +1,1 @@
+"""What the minimiser varies for each kind of question, and the cost as a function of that."""
