@@ -13,9 +13,9 @@ import numpy as np
 from ldf_fem.mesh.jumps import cut_at_jumps, jumps_across
 from ldf_fem.mesh.layers import sliced
 from ldf_fem.mesh.simplices import SimplexMesh
+from ldf_fem.minimise.question import Frame
 from ldf_fem.parallel import shared_failure
 from ldf_fem.physics.profiles import Profile
-from ldf_fem.minimise.question import Frame
 from ldf_fem.physics.steady_state import SteadyState
 from ldf_fem.physics.system import System
 
@@ -100,19 +100,33 @@ def fit_for_start(state: SteadyState, frame: Frame, profiles: Sequence[Profile])
     mesh, model, formulas = state.nodes.mesh, state.model, [p for p in profiles if p.text]
     densities = np.clip([*state.nodal[state.is_pinned], *frame.densities], *model.inner_range)
     typical = float(np.mean([densities.min(), densities.max()]))
-    reach = state.nodes.degree / 3 * np.sqrt(float(model.diffusivity(np.array(typical))) * frame.duration)
-    reach *= np.sqrt(min(state.layout.world.allgather(np.linalg.eigvalsh(state.conductivity).min(initial=np.inf))))
+    reach = (
+        state.nodes.degree
+        / 3
+        * np.sqrt(float(model.diffusivity(np.array(typical))) * frame.duration)
+    )
+    reach *= np.sqrt(
+        min(
+            state.layout.world.allgather(np.linalg.eigvalsh(state.conductivity).min(initial=np.inf))
+        )
+    )
     if mesh.dimension > 1 and mesh.diameters.max() < 3 * reach:
         return mesh
 
     def signal(mesh: SimplexMesh, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         x = mesh.positions(cells, points)
-        return sum((np.sqrt(n) * p.values(x, typical) for n, p in enumerate(formulas, 2)), 0 * x[:, 0])
+        return sum(
+            (np.sqrt(n) * p.values(x, typical) for n, p in enumerate(formulas, 2)), 0 * x[:, 0]
+        )
 
     with shared_failure(state.layout.world):
         count, mesh = len(mesh.vertices), cut_at_jumps(mesh, signal)
         facets = jumps_across(mesh, signal) | (state.reservoirs.numbered(mesh) > 0)
-    vertices = np.union1d(mesh.cells[mesh.nodes_on(facets, 1)], np.arange(count, len(mesh.vertices)))
+    vertices = np.union1d(
+        mesh.cells[mesh.nodes_on(facets, 1)], np.arange(count, len(mesh.vertices))
+    )
     size = mesh.diameters[np.isin(mesh.cells, vertices).any(axis=1)].max()
     steps = int(np.ceil(np.log(size / reach) / np.log(_START_RATIO)))
-    return sliced(mesh, vertices, _START_RATIO ** -np.arange(steps, 0, -1.0))[0] if steps > 0 else mesh
+    return (
+        sliced(mesh, vertices, _START_RATIO ** -np.arange(steps, 0, -1.0))[0] if steps > 0 else mesh
+    )

@@ -203,6 +203,6 @@ def _distance(level: Level, slices: np.ndarray, other: Branch) -> float:
         # The deviation from ρ̄ may be nothing, or mere relaxation: take one that costs as much.
         action, rate = level.action, level.action.state.slowest_rate
         lapse = 1 + rate * action.grid.duration if action.grid.start else rate
-        dear = 2 * level.unknowns.scale / action.equilibrium.curvature / lapse
+        dear = 2 * abs(other.size) / action.equilibrium.curvature / lapse
         size = min(dear * (action.grid.duration or 1), squared_norm(np.full(slices.shape, room)))
     return np.sqrt(squared_norm(slices - other.slices) / (size or 1e-300))

@@ -76,7 +76,9 @@ class FreeEnergy:
         return self._integrals(rho, rho_bar)[0]
 
     @np.errstate(all="ignore")
-    def density_at(self, potential: ArrayLike, rho_bar: ArrayLike, octaves: int = 4096) -> np.ndarray:
+    def density_at(
+        self, potential: ArrayLike, rho_bar: ArrayLike, octaves: int = 4096
+    ) -> np.ndarray:
         """The ρ that has this potential; the range's bound if there is none within so many octaves."""
         shape, potential, start = self._flatten(potential, rho_bar)
         rho = np.where(potential == 0, start, np.nan)

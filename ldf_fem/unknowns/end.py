@@ -103,10 +103,13 @@ class End:
         """Take this k, and give what it adds to the given profile's quantity, and the slope in k."""
         if not self.is_free:
             return np.zeros(2)
-        self.k, self.rho = k, self._energy.density_at(k * self.w + self._potential, self.given, _OCTAVES)
+        self.k, self.rho = (
+            k,
+            self._energy.density_at(k * self.w + self._potential, self.given, _OCTAVES),
+        )
         with np.errstate(all="ignore"):
             self.chi = np.nan_to_num(1 / self._energy.curvature(self.rho))
-            terms = self.w * [self.rho - self.given, self.w * self.chi]
+            terms = self.w * [np.where(self.w, self.rho - self.given, 0), self.w * self.chi]
             return total(self._comm, terms @ self.rule.weights)
 
     def settle(self) -> float:

@@ -126,8 +126,9 @@ class Ends:
 
     def _find_k(self, k: float, portion: float | None) -> None:
         """By Newton's method, within a shrinking bracket."""
-        below, above, safe = -np.inf, np.inf, 0.0
-        for _ in range(40):
+        below, above, equilibrium = -np.inf, np.inf, self._action.equilibrium
+        stride = max(abs(k), equilibrium.curvature * equilibrium.room / self.greatest_weight) / 8
+        for _ in range(60):
             with np.errstate(all="ignore"):
                 held, slope = np.sum([end.attempt(k) for end in self.each], axis=0)
                 miss = 0 * held if portion is None else held - portion
@@ -136,10 +137,12 @@ class Ends:
                 self.k, self.portion = float(k), float(held if portion is None else portion)
                 self.free_energy = sum(end.settle() for end in self.each) - k * miss
                 return
-            below, above = (below, k) if miss > 0 or (np.isnan(miss) and k > safe) else (k, above)
-            safe = k if np.isfinite(miss) else safe
-            if not below < guess < above:
-                guess = (below + above) / 2 if np.isfinite(below + above) else (k + safe) / 2
-            if portion is None or above - below < 1e-12 * abs(k):
+            if portion is None or np.isnan(miss):  # which is ∞ − ∞: no k will do
                 return
+            below, above = (below, k) if miss > 0 else (k, above)
+            if above - below < 1e-12 * abs(k):
+                return
+            if not max(below, k - 8 * stride) < guess < min(above, k + 8 * stride):
+                is_bracketed, stride = np.isfinite(below + above), 2 * stride
+                guess = (below + above) / 2 if is_bracketed else k - np.sign(miss) * stride
             k = guess

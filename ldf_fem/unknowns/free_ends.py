@@ -65,7 +65,11 @@ class FreeEnds(Unknowns):
             self._open.hold_by(self.preconditioner.apply(self._open.load))
 
     def first(self) -> np.ndarray:
-        return self.from_remainder(np.zeros(self.action.shape), self._first_potentials())
+        potentials, lift = self._first_potentials(), self.action.lift
+        if lift and self._flows and self._has_portion:  # or far too much might be left to flow
+            flow = self.action.grid.duration * (lift.mean + self.bias * lift.variance)
+            self._place(potentials, self._value - self._ends.at_rest - flow)
+        return self.from_remainder(np.zeros(self.action.shape), potentials)
 
     def history(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         slices, potentials, portion = self._parts(x)

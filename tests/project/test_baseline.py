@@ -1,3 +1,4 @@
+import back_and_forth
 import baseline
 import numpy as np
 import pytest
@@ -14,3 +15,8 @@ def test_the_gradient_is_exact():
 def test_a_coarse_grid_falls_short_by_its_known_error():
     phi, _, _ = baseline.run(cells=16, steps=30, accuracy=1e-4)
     assert 1 - phi / 0.04654576 == pytest.approx(1.2e-3, abs=1e-4)
+
+
+def test_the_back_and_forth_iteration_converges_at_second_order():
+    coarse, fine = (back_and_forth.run(n, n, 1e-8)[0] - back_and_forth.EXACT for n in (30, 60))
+    assert coarse / fine == pytest.approx(4, abs=0.7)

@@ -6,7 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from finite_times import annealed_step
 from launch import in_process
+from scipy.optimize import minimize_scalar
 from scipy.special import xlogy
 
 import ldf_fem as ldf
@@ -74,6 +76,38 @@ def test_free_particles_2d(numbers_of):
 def test_kink(numbers_of):
     minima = list(numbers_of("kink", [0.02]).values())
     assert minima == pytest.approx([3.875249385, 3.898550210], rel=1e-4)
+
+
+def test_three_terminals(numbers_of):
+    numbers = numbers_of("three_terminals", [1])
+    assert numbers["free particles at 1"] == pytest.approx(0, abs=1e-6)
+    assert numbers["SSEP at 1"] < -0.01
+
+
+def test_transition(numbers_of):
+    numbers = numbers_of("transition", 3)
+    assert numbers["threshold"] == pytest.approx(np.sqrt(25 - np.pi**2) - 5, rel=1e-3)
+    assert numbers["mu at -3"] == pytest.approx(-4.5062831274, rel=1e-4)
+
+
+def test_step(numbers_of):
+    numbers = numbers_of("step", 2)
+    exact = -minimize_scalar(lambda bias: annealed_step("ssep", bias, 0.8, 0.2) - bias).fun
+    assert numbers["quenched I(1)"] > numbers["annealed I(1)"] == pytest.approx(exact, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("case", "reservoirs"), [("current", (0.85, 0.15)), ("inclusion", (0.8, 0.2))]
+)
+def test_two_contacts_have_the_lines_statistics(case, reservoirs, tmp_path):
+    numbers = solved(f"{case}.toml", tmp_path)
+    conductance = numbers["observable_mean"] / np.subtract(*reservoirs)
+    exact = conductance * ldf.exact.ssep_current(numbers["slope"], *reservoirs)
+    assert numbers["generating_function"] == pytest.approx(exact, rel=1e-4)
+
+
+def test_a_void_is_dearer_in_a_short_time_than_in_equilibrium(tmp_path):
+    assert 1.05 < solved("void.toml", tmp_path)["phi"] / (0.16 * np.pi * np.log(2)) < 1.2
 
 
 def test_observable(load, tmp_path):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from cases import L_SHAPE, line
-from probing import assert_honest, at
+from probing import assert_generates, assert_honest, at
 from scipy.integrate import dblquad
 
 import ldf_fem as ldf
@@ -79,3 +79,25 @@ def test_the_mean_costs_nothing():
 def test_a_value_out_of_reach_is_refused_with_the_range(model, weight, value, reach):
     with pytest.raises(ldf.InputError, match=f"between {reach}"):
         ldf.solve(line(model, 0.2, 0.8), ldf.Observable(weight, value))
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("bias", [1.0, -2.0])
+def test_a_bias_gives_the_generating_function(bias):
+    z = np.expm1(bias)
+    result = ldf.solve(line(ldf.SSEP, 0.2, 0.8), ldf.Observable(1, bias=bias), tolerance=1e-7)
+    assert_generates(result, np.log(0.6 * z / np.log((1 + 0.8 * z) / (1 + 0.2 * z))), 1e-7)
+    assert result.phi == pytest.approx(
+        ldf.exact.ssep_mass(result.observable_value, 0.2, 0.8), rel=1e-5
+    )
+
+
+def test_kmps_hottest_reservoir_limits_the_bias_wherever_the_weight_is():
+    with pytest.raises(ldf.InputError, match=r"infinite at and beyond a bias of 0\.25,"):
+        ldf.solve(line(ldf.KMP, 4, 1), ldf.Observable("x > 0.8", bias=0.3))
+
+
+def test_cumulants_of_the_sseps_mass():
+    found = ldf.cumulants(line(ldf.SSEP, 0.2, 0.8), ldf.Observable(1), order=3)
+    assert found.converged
+    assert found.cumulants == pytest.approx([0.5, 0.22 - 0.6**2 / 12, 0], rel=1e-4, abs=1e-8)
