@@ -36,7 +36,8 @@ def slice_forms(model: Symbols, rho_bar: Expr, *fields: Expr) -> dict[str, ufl.F
     rho = rho_bar + deviation
     sigma_bar = abs(model.sigma(rho_bar)) + 1e-150
     p_bar = -2 * model.drift(rho_bar) / sigma_bar
-    p = forward * grad(psi) + (1 - forward) * (p_bar - grad(psi))
+    is_forward = ufl.conditional(ufl.gt(forward, 0.5), 1, 0)
+    p = is_forward * grad(psi) + (1 - is_forward) * (p_bar - grad(psi))
 
     # In a void σ vanishes and ψ has no maximum. A floor under σ restores it. It acts only on
     # ψ's distance from an anchor, the last estimate, so its price dies away as that is renewed.

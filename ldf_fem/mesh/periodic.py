@@ -10,21 +10,7 @@ from ldf_fem.mesh.field import describe_point
 from ldf_fem.mesh.reference import basis, lagrange
 from ldf_fem.mesh.simplices import SimplexMesh
 
-_CANNOT = "the periodicity cannot be honoured: "
-
-
-def isometry(masters: np.ndarray, copies: np.ndarray) -> np.ndarray:
-    """[row, axis] the map that takes points [point, axis] to their copies, as `periods` has it."""
-    x, y = masters - masters.mean(axis=0), copies - copies.mean(axis=0)
-    # The small term settles in favour of a plain shift whatever the points leave open.
-    left, _, right = np.linalg.svd(x.T @ y + (1e-12 * np.vdot(x, x) + 1e-300) * np.eye(x.shape[1]))
-    turn = np.eye(x.shape[1]) if np.allclose(x, y, 0, 1e-7 * np.ptp(x)) else left @ right
-    if np.abs(x @ turn - y).max() > 1e-6 * np.ptp(x):
-        where = describe_point(copies.mean(axis=0))
-        raise InputError(
-            f"{_CANNOT}the side at {where} is not of the same shape and size as its twin"
-        )
-    return np.vstack([turn, copies.mean(axis=0) - masters.mean(axis=0) @ turn])
+CANNOT = "the periodicity cannot be honoured: "
 
 
 def masters(mesh: SimplexMesh, degree: int) -> np.ndarray:
@@ -49,7 +35,7 @@ def masters(mesh: SimplexMesh, degree: int) -> np.ndarray:
         > 1e-5 * mesh.diameters[cells] + 1e-9 * mesh.extent
     ):
         raise InputError(
-            f"{_CANNOT}the facet at {describe_point(x[is_off][0].mean(axis=0))} has no twin on the "
+            f"{CANNOT}the facet at {describe_point(x[is_off][0].mean(axis=0))} has no twin on the "
             "boundary. Periodic sides must be meshed alike",
             subject="domain",
         )
@@ -72,7 +58,7 @@ def _twin_facets(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which of these facets is nearest to an image of each, and by which map."""
     if mesh.periods is None:
-        raise InputError(f"{_CANNOT}the file does not say which nodes are twins", subject="domain")
+        raise InputError(f"{CANNOT}the file does not say which nodes are twins", subject="domain")
     turns = mesh.periods[:, :-1].transpose(0, 2, 1)
     maps = np.vstack([mesh.periods, np.hstack([turns, -mesh.periods[:, -1:] @ turns])])
     centres = mesh.on_facets(cells, opposite, np.full((1, mesh.dimension), 1 / mesh.dimension))[

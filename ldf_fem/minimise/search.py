@@ -103,7 +103,7 @@ def _share_a_valley(level: Level, found: Branch, known: Branch) -> bool:
     """Whether no barrier parts them, as when a domain wall costs the same wherever it stands."""
     unknowns, margin = level.unknowns, level.tolerance * level.unknowns.scale
     is_tied = -margin / 10 < found.cost - known.cost < margin
-    if not (is_tied and 0 < (known.curvature or 0) < LINGERING):
+    if not (is_tied and level.action.state.lingers and 0 < (known.curvature or 0) < LINGERING):
         return False
     height = max(found.descent.value, known.descent.value) + margin / 10
     middle = (found.descent.x + known.descent.x) / 2, (found.psi + known.psi) / 2

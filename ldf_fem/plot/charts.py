@@ -56,7 +56,7 @@ def currents(axes: Axes, story: Story) -> None:
     """A 1d history's J, in the colours of its profiles."""
     nodes = story.snapshots.history.nodes
     for index, (t, current) in enumerate(
-        story.currents.items(), story.snapshots.times[0] > -np.inf
+        story.currents.items(), int(story.snapshots.times[0] > -np.inf)
     ):
         field = Field(nodes.mesh, nodes.degree, current[..., 0])
         axes.plot(*curve(field), label=moment(t), **_pen(index, len(story.snapshots.frames)))

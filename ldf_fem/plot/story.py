@@ -125,7 +125,9 @@ class Story:
             )
         pace, on_line, grid = Pace(history), history.nodes.mesh.dimension == 1, history.grid
         snapshots = Film.at(history, _rounded(pace.times(_SNAPSHOTS), grid.duration))
-        flowing = snapshots.times[not grid.has_past : -1] if on_line else snapshots.times[-3:-2]
+        flowing = (
+            snapshots.times[int(not grid.has_past) : -1] if on_line else snapshots.times[-3:-2]
+        )
         paced = pace.times(np.linspace(_ONSET * grid.has_past, 1, _CURVE_POINTS))
         times = np.union1d(paced, np.linspace(paced[0], 0, _CURVE_POINTS))
         restricted = history.amplitudes is not None

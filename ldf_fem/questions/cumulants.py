@@ -110,7 +110,7 @@ def _measured(
 
     fewest, tries = 2 * math.ceil(order / 2) + 4, []
     # Noise spoils a narrow span, and truncation a wide one.
-    for more, width in ((0, 0.1), (4, 0.2), (10, 0.5), (10, 0.1)):
+    for more, width in ((0, 0.1), (4, 0.2), (10, 0.5), (10, 0.1), (14, 0.8)):
         count, radius = fewest + more, width * reach
         series = interpolated(stage, radius, count)
         values = derivatives(series)

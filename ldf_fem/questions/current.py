@@ -100,7 +100,7 @@ def _require_apart(system: System, nodes: Nodes, weights: Mapping[str, float]) -
     for one, other in itertools.combinations(held, 2):
         if weights[one] != weights[other] and len(common := np.intersect1d(held[one], held[other])):
             raise InputError(
-                f"the reservoirs {one!r} and {other!r} touch at {describe_point(nodes.x[common[0]])} "
+                f"the reservoirs {one!r} and {other!r} touch at {describe_point(nodes.mesh.vertices[common[0]])} "
                 "but have different biases, so the fluctuations of the current between them are "
                 "infinite. Leave some wall between them, or count them together"
             )

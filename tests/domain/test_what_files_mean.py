@@ -120,7 +120,7 @@ def test_a_slit_within_one_piece_is_a_wall(read):
         ('Physical Curve("2", 1) = {4}; Physical Curve(2) = {2};', "2", "that number"),
         ('Line(5) = {1, 3}; Physical Curve("off") = {5};', "off", "wholly off the mesh"),
         ('Line(5) = {1, 3}; Physical Curve("off") = {4, 5};', "off", "partly off the mesh"),
-        ('Physical Curve("a") = {4}; Periodic Curve{3} = {-1};', "a", "periodic"),
+        ('Physical Curve("a") = {3}; Periodic Curve{3} = {-1};', "a", "periodic side"),
     ],
     ids=range(7),
 )

@@ -134,6 +134,8 @@ def test_a_fine_mesh_is_replaced_with_its_regions_and_its_periodicity(version, t
     gmsh.initialize(interruptible=False)
     gmsh.option.setNumber("General.Terminal", 0)
     gmsh.open(str(GRAIN))
+    if version < 4:  # which has the periodicity only of what it saves
+        gmsh.model.addPhysicalGroup(1, [1, 3], name="seam")
     gmsh.option.setNumber("Mesh.MeshSizeMax", 0.015)
     gmsh.option.setNumber("Mesh.MshFileVersion", version)
     gmsh.model.mesh.generate(2)

@@ -5,7 +5,6 @@ import pytest
 from cases import line
 from independent import driven_exclusion
 from probing import assert_generates, at
-from scipy.optimize import brentq
 
 import ldf_fem as ldf
 from ldf_fem.control.descent import Stage, descend
@@ -37,9 +36,12 @@ def crossing():
     """The bias at which a dip overtakes the flat profile, and the currents of the two."""
 
     def dip(bias):
-        return driven_exclusion(bias, FIELD, lambda rho: np.exp(3 * (rho - 0.5)), -0.35)
+        return driven_exclusion(bias, FIELD, lambda rho: np.exp(3 * (rho - 0.5)), -0.25)
 
-    bias = brentq(lambda b: dip(b)[0] - b * (b + FIELD) / 4, -1.1, -0.72, xtol=1e-10)
+    bias = -0.8
+    for _ in range(5):  # Newton's method, since the currents are the slopes
+        mu, current = dip(bias)
+        bias -= (mu - bias * (bias + FIELD) / 4) / (current - (2 * bias + FIELD) / 4)
     return bias, dip(bias)[1], (2 * bias + FIELD) / 4
 
 
@@ -93,7 +95,8 @@ def test_an_oscillation_pays_below_the_frequency_that_theory_gives():
         )
         assert np.sign(wave.ravel() @ level.unknowns.hessian_times(wave.ravel())) == sign
     assert phases.oscillates(stage, stage.question)
-    assert not phases.oscillates(stable := flat_profile(-1), stable.question)
+    stable = flat_profile(-1)
+    assert not phases.oscillates(stable, stable.question)
 
 
 def test_an_unstable_profile_is_not_converged_and_says_why(monkeypatch):

@@ -7,9 +7,10 @@ import numpy as np
 
 from ldf_fem.domain.building import assemble, determinants, finished, unfolded
 from ldf_fem.domain.curving import blended, boundary_gaps
-from ldf_fem.domain.gmsh.model import place, read_blocks, read_groups, read_periods
+from ldf_fem.domain.gmsh.model import place, read_blocks, read_groups, read_twins
 from ldf_fem.domain.gmsh.session import Gmsh, set_options
 from ldf_fem.domain.labels import label_facets
+from ldf_fem.domain.twins import glued
 from ldf_fem.errors import InputError
 from ldf_fem.mesh.simplices import WHOLE_BOUNDARY, SimplexMesh
 
@@ -117,7 +118,7 @@ def _generate(gmsh: Gmsh, geometry: Geometry) -> tuple[SimplexMesh, np.ndarray]:
     groups = read_groups(gmsh, dimension - 1, geometry.boundaries)
     regions = read_groups(gmsh, dimension, geometry.zones)
     mesh = assemble(blocks, groups, order=1, place=place(gmsh, dimension), regions=regions)
-    return replace(mesh, periods=read_periods(gmsh, dimension)), plane
+    return glued(mesh, read_twins(gmsh, dimension)), plane
 
 
 def _curve(
@@ -128,7 +129,10 @@ def _curve(
     if dimension == 1 or not (_curved(gmsh, 1) or (dimension == 3 and _curved(gmsh, 2))):
         return mesh, np.zeros(len(mesh.cells))
 
-    kept = {name: getattr(mesh, name) for name in ("objections", "zones", "regions", "periods")}
+    kept = {
+        name: getattr(mesh, name)
+        for name in ("labels", "boundaries", "objections", "zones", "regions", "periods")
+    }
     mesh, closer = (_raise_order(gmsh, geometry, n) for n in (order, order + 2))
     mesh = replace(unfolded(mesh) if is_last else mesh, **kept)
     gaps = boundary_gaps(mesh, closer) / mesh.volumes.sum()

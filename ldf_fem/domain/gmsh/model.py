@@ -9,9 +9,9 @@ from ldf_fem.domain.blocks import Block
 from ldf_fem.domain.building import Place
 from ldf_fem.domain.gmsh.session import Gmsh
 from ldf_fem.domain.labels import Groups
+from ldf_fem.domain.twins import Twins
 from ldf_fem.errors import InputError
-from ldf_fem.mesh.periodic import isometry
-from ldf_fem.mesh.simplices import PERIODIC, WHOLE_BOUNDARY, number_rows
+from ldf_fem.mesh.simplices import WHOLE_BOUNDARY, number_rows
 
 # By dimension and number of corners: the cell type, and gmsh's corners in Basix's order.
 _CELLS = {
@@ -65,8 +65,6 @@ def named_groups(
     for (its, tag), name in names.items():
         for key in {name, str(tag)} - {"", WHOLE_BOUNDARY, *named}:
             objections.setdefault(key, _unfit(its, dimension))
-    if periodic := _periodic(gmsh, dimension - 1):
-        named[PERIODIC] = periodic
     return named, objections
 
 
@@ -81,22 +79,23 @@ def named_regions(
     return named | {str(tag): members for tag, members in entities.items() if str(tag) not in named}
 
 
-def read_periods(gmsh: Gmsh, dimension: int) -> np.ndarray | None:
-    """The maps between the periodic sides of a meshed domain of this dimension, if it has any."""
-    maps = []
+def read_twins(gmsh: Gmsh, dimension: int) -> list[Twins]:
+    """The periodic sides of a meshed domain of this dimension."""
+    found = []
     for side in _periodic(gmsh, dimension - 1):
-        master, copies, originals, affine = gmsh.model.mesh.getPeriodicNodes(dimension - 1, side)
-        if master == side or not len(copies):
-            continue
-        tags, x, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
-        order, x = np.argsort(tags), x.reshape(-1, 3)
-        x, y = (x[order[np.searchsorted(tags[order], t)]] for t in (originals, copies))
-        maps.append(isometry(x[:, :dimension], y[:, :dimension]))
-        if len(affine) == 16:  # few nodes may not tell a turn from a reflection
-            matrix = np.reshape(affine, (4, 4))[:dimension, [*range(dimension), 3]].T
-            if np.allclose(matrix[:-1] @ matrix[:-1].T, np.eye(dimension)):
-                maps.append(matrix)
-    return np.array(maps) if maps else None
+        master, *nodes, affine = gmsh.model.mesh.getPeriodicNodes(dimension - 1, side)
+        if master != side and len(nodes[0]):
+            copies, masters = positions(gmsh, np.array(nodes))[..., :dimension]
+            found.append(Twins(masters, copies, np.array(affine)))
+    return found
+
+
+def positions(gmsh: Gmsh, nodes: np.ndarray) -> np.ndarray:
+    """[..., axis] where the nodes with these tags are; NaN for those that the model lacks."""
+    tags, x, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
+    order = np.argsort(tags)
+    places = order[np.searchsorted(tags[order], nodes).clip(max=len(tags) - 1)]
+    return np.where((tags[places] == nodes)[..., None], x.reshape(-1, 3)[places], np.nan)
 
 
 def physical_names(gmsh: Gmsh) -> dict[tuple[int, int], str]:

@@ -5,24 +5,24 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from ldf_fem.domain.building import NO_CELLS, assemble, finished, regrouped, simplified
+from ldf_fem.domain.building import NO_CELLS, assemble, finished, simplified
 from ldf_fem.domain.gmsh.model import (
     named_groups,
     named_regions,
     physical_entities,
     physical_names,
     place,
+    positions,
     read_blocks,
     read_groups,
-    read_periods,
+    read_twins,
 )
 from ldf_fem.domain.gmsh.session import Gmsh, gmsh_session, set_options
 from ldf_fem.domain.readers.content import reading, without_mark
+from ldf_fem.domain.twins import Twins, glued
 from ldf_fem.errors import InputError
-from ldf_fem.mesh.periodic import isometry
-from ldf_fem.mesh.simplices import PERIODIC, WHOLE_BOUNDARY, SimplexMesh
+from ldf_fem.mesh.simplices import SimplexMesh
 
 _MSH_HEADER = re.compile(
     rb"\s*(?:\$Comments.*?\$EndComments\s*)?(\$MeshFormat)\s+(\d)[\d.]*\s+([01])\s", re.DOTALL
@@ -67,7 +67,7 @@ def read_msh(file: Path) -> SimplexMesh:
             }
             zones = {tag: [tag] for _, tag in gmsh.model.getEntities(dimension) if tag > 0}
             mesh = given_mesh(gmsh, tagged, names | _listed_names(content), zones=zones)
-        return _with_periodic_sides(mesh, copy) if is_periodic else mesh
+        return glued(mesh, _listed_twins(copy, mesh.dimension)) if is_periodic else mesh
 
 
 def read_stl(file: Path) -> SimplexMesh:
@@ -116,8 +116,8 @@ def given_mesh(
     mesh = finished(
         simplified(assemble(blocks, groups, place=place(gmsh, dimension), regions=cells))
     )
-    objections = {**objections, **mesh.objections}
-    return replace(mesh, objections=objections, periods=read_periods(gmsh, dimension))
+    mesh = replace(mesh, objections={**objections, **mesh.objections})
+    return glued(mesh, read_twins(gmsh, dimension))
 
 
 def _dimension(gmsh: Gmsh) -> int:
@@ -145,30 +145,19 @@ def _listed_names(content: bytes) -> dict[tuple[int, int], str]:
     return names
 
 
-def _with_periodic_sides(mesh: SimplexMesh, file: Path) -> SimplexMesh:
-    """An MSH 2 mesh with its periodic facets. gmsh drops them if the file has no such elements."""
+def _listed_twins(file: Path, dimension: int) -> list[Twins]:
+    """Those of an MSH 2 file, which gmsh drops unless the file has elements on them."""
     section = file.read_bytes().rpartition(b"$Periodic")[2].partition(b"$EndPeriodic")[0]
+    found = []
     with gmsh_session(isolated=True, seconds=_SECONDS) as gmsh:
         set_options(gmsh, "Mesh", IgnorePeriodicity=1)
         gmsh.merge(str(file))
-        tags, x, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
-    x, order = x.reshape(-1, 3)[:, : mesh.dimension], np.argsort(tags)
-    links: dict[bytes, list[np.ndarray]] = {}
-    for dimension, affine, listed in _LINK.findall(section):
-        pairs = np.array(listed.split(), dtype=np.int64).reshape(-1, 2)
-        pairs = pairs[np.isin(pairs, tags).all(axis=1)]
-        if int(dimension) == mesh.dimension - 1 and len(pairs):
-            links.setdefault(affine or listed, []).append(
-                x[order[np.searchsorted(tags[order], pairs)]]
-            )
-    rim, facets, maps = mesh.facet_vertices(*np.nonzero(mesh.boundary(WHOLE_BOUNDARY))), [], []
-    for parts in links.values():
-        copies, masters = np.concatenate(parts).transpose(1, 0, 2)
-        maps.append(isometry(masters, copies))
-        for side in (copies, masters):
-            is_paired = KDTree(side).query(mesh.vertices)[0] <= 1e-12 * mesh.extent
-            facets.append(rim[is_paired[rim].all(axis=1)])
-    return replace(regrouped(mesh, {PERIODIC: facets}), periods=np.array(maps)) if maps else mesh
+        for its, affine, listed in _LINK.findall(section):
+            if int(its) == dimension - 1 and listed:
+                nodes = np.array(listed.split(), dtype=np.uint64).reshape(-1, 2).T
+                copies, masters = positions(gmsh, nodes)[..., :dimension]
+                found.append(Twins(masters, copies, np.array(affine.split()[1:], dtype=float)))
+    return found
 
 
 def _checked_msh(content: bytes) -> tuple[bytes, int]:
