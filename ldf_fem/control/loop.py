@@ -47,7 +47,8 @@ class Solver:
         self._may_search = settings.search and self.may_branch
         self.hierarchy, self._plan = hierarchy, hierarchy.first_plan()
         self._starts: Sequence[Guess | None] = [None]
-        self._distrust, self._before = 1.0, self._starts
+        self._distrust = 1.0
+        self._before: Sequence[Guess | None] = self._starts
 
     def resume(self, guesses: list[Guess]) -> None:
         """Start where an earlier run had come to."""
@@ -60,7 +61,7 @@ class Solver:
         self._plan = plan
 
     def extrapolate(self) -> None:
-        """Take the next question to lie as far beyond the last as that did beyond the one before."""
+        """Expect the next answer as far beyond the last as that was beyond the one before."""
         before, self._before = self._before, self._starts
         match [*self._starts, *before]:
             case [Guess(now) as latest, Guess(then)] if (now.nodes, now.grid) == (
@@ -107,7 +108,7 @@ class Solver:
             )
             rounds.append(now)
             is_due = self._may_search and self._softest is None and now.blur < _RESOLVED
-            if is_due or now.finer is None:
+            if is_due or now.finer is None or (self.may_branch and _looks_like_a_saddle(rounds)):
                 rounds[-1] = now = self._examine(now)
             if now.finer is None:
                 return now
@@ -175,6 +176,14 @@ def _best(rounds: list[Round]) -> Round:
     ceiling = min(errors.branch.limit + errors.total for now in rounds for errors in now.errors)
     fit = [now for now in rounds if any(e.branch.limit - e.total <= ceiling for e in now.errors)]
     return min(reversed(fit), key=lambda now: min(errors.total for errors in now.errors))
+
+
+def _looks_like_a_saddle(rounds: list[Round]) -> bool:
+    """Whether refining left a large estimate unfulfilled: the richer solves may have slid off."""
+    before, now = (its.errors[0] for its in rounds[-2:])
+    is_unmoved = abs(now.branch.cost - before.branch.cost) < 1e-3 * now.total
+    is_large = now.total > max(_RESOLVED * now.branch.size, before.total / 2)
+    return len(rounds) > 2 and is_unmoved and is_large and not now.branch.descent.failure
 
 
 def _has_stalled(rounds: list[Round], clock: list[float], minds_time: bool) -> bool:

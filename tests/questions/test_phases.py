@@ -66,6 +66,13 @@ def test_a_scan_finds_where_the_branches_split():
     assert found["slope"] == pytest.approx((np.sqrt(FIELD**2 - 4 * np.pi**2) - FIELD) / 2, rel=1e-3)
 
 
+def test_a_saddle_is_left_before_the_mesh_is_refined_for_it():
+    result = ldf.solve(symmetric(), ldf.Current("right", bias=-1.5))
+    assert result.converged
+    assert result.generating_function > -1.5 * (FIELD - 1.5) / 4 + 0.04
+    assert result.dofs < 200
+
+
 def test_and_where_they_cross(crossing):
     (found,) = ldf.scan(line(LOPSIDED, 0.5, 0.5), ldf.Current("right", bias=-1.5), 5).transitions
     assert found["kind"] == "cross"
