@@ -18,7 +18,7 @@ _MEMORY = 5
 
 
 def run(cells, steps, accuracy):
-    """The generating function, the seconds taken and the sweeps, with so many cells on each side."""
+    """The generating function, the seconds and the sweeps, with so many cells on each side."""
     began = time.perf_counter()
     edges = REACH * np.sinh(2.5 * np.linspace(-1, 1, 2 * cells + 1)) / np.sinh(2.5)
     x, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)

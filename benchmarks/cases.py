@@ -116,7 +116,7 @@ TIGHT = "[solver]\ntolerance = 1e-8\n"
 
 
 def legendre(generating_function, bias):
-    """The value that a bias gives, and the rate function there. The two err together, to first order."""
+    """The value that a bias gives, and the rate function there. Their errors go together."""
     step = 1e-5 * abs(bias)
     value = (generating_function(bias + step) - generating_function(bias - step)) / (2 * step)
     return value, bias * value - generating_function(bias)

@@ -30,7 +30,7 @@ def quenched_free_step(bias, a, b):
 
 
 def free_mass(bias, a, b, level, duration, is_annealed):
-    """The mass of free particles on [0, 1], from a flat start: survivors, and Poisson's newcomers."""
+    """Free particles' mass on [0, 1], from a flat start: survivors, and Poisson's newcomers."""
     n = np.arange(1, 20 / np.sqrt(duration) + 20, 2)
     amplitudes = 4 / (np.pi * n) * np.exp(-((np.pi * n) ** 2) * duration)
     survivors = amplitudes @ (2 / (np.pi * n))

@@ -1,6 +1,6 @@
 """Kills `ldf-fem solve` at random moments, and checks that nothing is corrupted or blocked.
 
-Usage: python benchmarks/kills.py [--kills 20] [--seed 1]
+Usage: python benchmarks/kills.py [--kills 100] [--seed 1]
 
 Each trial puts one case's result in a folder, starts another case there, and sends SIGKILL to the
 whole job in a chosen phase. The folder must then load as one of the two results, and the next run,
@@ -113,7 +113,7 @@ def trial(work: Path, phase: str, ranks: int, fraction: float, phis: dict[str, f
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--kills", type=int, default=20)
+    parser.add_argument("--kills", type=int, default=100)
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
     chance, kills = random.Random(arguments.seed), 0

@@ -33,7 +33,7 @@ def panels(count: int) -> tuple[Figure, list[Axes]]:
     """A figure with a row of panels; four make a square."""
     rows, columns = (2, 2) if count == 4 else (1, count)
     figure = Figure(figsize=(4.2 * columns, 3.3 * rows), layout="constrained")
-    return figure, list(figure.subplots(rows, columns).flat)
+    return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
 
 
 def publish(demo: Callable[[], tuple[Numbers, Figure]], name: str, folder: Path) -> Numbers:

@@ -1,6 +1,7 @@
 """The questions that users put to a System. Every function is collective on its domain's ranks."""
 
 import dataclasses
+import functools
 import os
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,7 +17,7 @@ from ldf_fem.control.loop import Solver
 from ldf_fem.errors import InputError
 from ldf_fem.files.checkpoints import Checkpoints
 from ldf_fem.files.tables import array_table, checked_sampling
-from ldf_fem.parallel import collect_garbage, one_at_a_time, one_blas_thread, shared_failure
+from ldf_fem.parallel import collect_garbage, one_at_a_time, one_blas_thread
 from ldf_fem.physics.profiles import ProfileLike
 from ldf_fem.physics.system import System, checked_system
 from ldf_fem.progress import warn
@@ -28,6 +29,7 @@ from ldf_fem.questions.quantity import QuantityQuestion
 from ldf_fem.questions.scan import scan_line
 from ldf_fem.result import Result
 from ldf_fem.results.solution import Cumulants, Scan
+from ldf_fem.sharing import made_on_root
 from ldf_fem.statement.settings import DEFAULT_TOLERANCE, MAX_UNKNOWNS, Discretization, Settings
 from ldf_fem.statement.targets import (
     Current,
@@ -238,9 +240,8 @@ def _sampled(
     if sampling and not arrays:
         raise InputError("sampling says how to read an array, but the target is none")
     for name, array in arrays.items():
-        box = system.domain.bounding_box()
-        with shared_failure(system.comm):
-            given[name] = array_table(name, array, sampling, box)
+        make = functools.partial(array_table, name, array, sampling, system.domain.bounding_box())
+        given[name] = made_on_root(system.comm, make)
     if start and "the start" in arrays:
         start = dataclasses.replace(start, profile=given["the start"])
     return given["the target"], modes, start

@@ -63,9 +63,8 @@ class Action:
 
         self._symbols = symbols = symbols_for(state.model, state.nodes.mesh.dimension, 1, 1)
         self._kernels = kernels(slice_forms, symbols, FIELDS, self.layout.world)
-        self._least = (
-            grid.is_unsplit * _LASTING_VOID * float(state.model.mobility(self.equilibrium.typical))
-        )
+        usual = state.model.mobility(np.array(self.equilibrium.typical))
+        self._least = grid.is_unsplit * _LASTING_VOID * float(usual)
         self._numbers = symbols.values(LEAST_FLOOR, self._least)
         self._given: dict[str, np.ndarray] = {}  # the fields that no unknown changes
 

@@ -97,7 +97,8 @@ def describe_scan(scan: Scan) -> str:
     table = _aligned([list(columns), *zip(*columns.values(), strict=True)])
     for found in scan.transitions:
         slope = "" if found["slope"] is None else f", at a slope of {found['slope']:.6g}"
-        table += f"\nbranches {found['kind']} at fraction {found['fraction']:.6g} ± {found['error_estimate']:.0e}{slope}"
+        place = f"{found['fraction']:.6g} ± {found['error_estimate']:.0e}"
+        table += f"\nbranches {found['kind']} at fraction {place}{slope}"
     return table if scan.converged else f"{table}\nNOT converged: {scan.reason}"
 
 

@@ -15,6 +15,7 @@ _UNMEASURED = "unmeasured"
 _HISTORY = 0.3  # the density's squared relative error, as a fraction of the tolerance
 _NOISE = 5e-11  # the relative error below which finer grids only add noise
 _FIT_TO_GO_ON = 0.01  # the relative roughness to aim for where a descent has failed
+_SPARED = 0.6  # of the tolerance: the least sources within this are left, whatever their shares
 _SUSPICION = 2  # how much more an estimate is raised than it has been shown to fall short
 
 
@@ -96,7 +97,10 @@ def _remedied(stage: Stage, errors: list[Errors], tolerance: float, strictness: 
         excesses = []
         for its in (its for its in errors if name in its.estimates):
             found, allowed = its.estimates[name], _reachable(its, stage.plan, tolerance)
-            weight = strictness * its.distrust * (its.total > allowed)
+            sizes = its.sources
+            lesser = sum(size for size in sizes.values() if size <= sizes[name])
+            is_short = its.total > allowed and strictness * lesser > _SPARED * allowed
+            weight = strictness * its.distrust * is_short
             of_phi = weight * found.phi / (source.share * allowed)
             of_history = found.history / (_HISTORY * max(tolerance, 1e-6))
             excesses += [np.array(excess) for excess in (of_phi, of_history) if np.sum(excess) > 1]

@@ -200,7 +200,7 @@ class Space(Source):
         found = _probe(stage, branch, indicators.by_cell, safety, degree=higher)
         if not (medium := stage.hierarchy.system.medium).varies:
             return found
-        # Quadrature may miss the medium's finest parts at either degree, so they count on their own.
+        # Quadrature may miss the medium's finest parts at either degree, so they count apart.
         density = indicators.concentration(stage.level(), branch)
         density = (
             np.maximum(density, density[mesh.neighbours].max(axis=1))

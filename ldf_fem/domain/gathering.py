@@ -15,8 +15,19 @@ from ldf_fem.domain.seams import checked_seams, inspected
 from ldf_fem.errors import InputError
 from ldf_fem.mesh.field import Field
 from ldf_fem.mesh.simplices import SimplexMesh
-from ldf_fem.parallel import lasting, on_root
+from ldf_fem.parallel import lasting
+from ldf_fem.quadrature.overlay import DataCells
+from ldf_fem.sharing import made_on_root
 from ldf_fem.undocumented import tags_belong_to
+
+
+class DataField(Field):
+    """A user's Function, with all that is needed to search it, so that ranks can share that."""
+
+    def __init__(self, mesh: SimplexMesh, degree: int, values: np.ndarray) -> None:
+        super().__init__(mesh, degree, values)
+        self.data_cells = DataCells(mesh.vertices, mesh.cells, degree)
+        self._search = mesh.tree, mesh.chords
 
 
 def from_mesh(
@@ -51,7 +62,7 @@ def from_mesh(
     return meshed_domain(f"from_mesh({cells} cells)", make, lasting(mesh.comm), precision)
 
 
-def field_of(function: dolfinx.fem.Function, component: int = 0) -> Field:
+def field_of(function: dolfinx.fem.Function, component: int = 0) -> DataField:
     """One component of a function, exactly, on every rank. Collective on its mesh's ranks."""
     space = function.function_space
     mesh, shape = space.mesh, tuple(function.ufl_shape)
@@ -72,15 +83,16 @@ def field_of(function: dolfinx.fem.Function, component: int = 0) -> Field:
     dofs = broken.function_space.dofmap.list[: _owned_cells(mesh)]
     values, parts = _gathered(mesh, broken.x.array[count * dofs + component]), _gather_cells(mesh)
 
-    def make() -> Field:
+    def make() -> DataField:
         block, _, order = _block(mesh, *parts)
         precision, family = float(np.finfo(mesh.geometry.x.dtype).eps), basix.ElementFamily.P
         nodal = basix.create_element(family, cell_type, degree, variant, discontinuous=True)
         total = block.simplex_degree(degree)
         samples = block.sample(nodal, values[order, :, None], total)[..., 0]
-        return Field(simplified(assemble([block], {}, precision), precision), total, samples)
+        cells = simplified(assemble([block], {}, precision), precision)
+        return DataField(cells, total, samples)
 
-    return on_root(mesh.comm, make)
+    return made_on_root(mesh.comm, make)
 
 
 def _owned_cells(mesh: dolfinx.mesh.Mesh) -> int:

@@ -27,6 +27,7 @@ from ldf_fem.parallel import on_root
 from ldf_fem.physics.models import Model, named_model
 from ldf_fem.physics.profiles import Profile
 from ldf_fem.physics.system import System
+from ldf_fem.sharing import made_on_root
 from ldf_fem.statement.settings import BUDGETS, Discretization, Settings
 from ldf_fem.statement.targets import Current, ModeSum, Observable, Start, TargetLike
 
@@ -235,7 +236,7 @@ def _profile(table: dict[str, Any], folder: Path, domain: Domain) -> Any:
         case [("file", name)]:
             with _at("file:"):
                 path, box = _beside(folder, name), domain.bounding_box()
-                return on_root(
+                return made_on_root(
                     domain.comm, lambda: read_table(path, domain.dimension, sampling, box)
                 )
     raise InputError(f"takes one of profile, modes and file, not {' and '.join(given)}")

@@ -152,7 +152,7 @@ def split_edges(mesh: SimplexMesh, ends: np.ndarray, fractions: np.ndarray) -> S
 
 
 def _split_once(mesh: SimplexMesh, edges: Edges, cuts: np.ndarray, new: np.ndarray) -> SimplexMesh:
-    """Every cell takes its edges in the order of their ranks, so neighbours agree on their faces."""
+    """Each cell takes its edges in the order of their ranks, so that neighbours agree."""
     cells, parents, identity = mesh.cells, np.arange(len(mesh.cells)), np.eye(mesh.dimension + 1)
     weights = np.tile(identity, (len(cells), 1, 1))
     urgency = np.append(np.where(np.isnan(cuts), np.inf, edges.ranks), np.inf)
@@ -165,10 +165,10 @@ def _split_once(mesh: SimplexMesh, edges: Edges, cuts: np.ndarray, new: np.ndarr
         rows, edge, corners = rows[is_cut], edge[is_cut], edges.corners[sides[is_cut]]
         is_descending = np.diff(cells[rows[:, None], corners])[:, 0] < 0
         fraction = np.where(is_descending, 1 - cuts[edge], cuts[edge])[:, None]
-        middle = (1 - fraction) * weights[rows, corners[:, 0]] + fraction * weights[
-            rows, corners[:, 1]
-        ]
+        first, second = (weights[rows, corner] for corner in corners.T)
+        middle = (1 - fraction) * first + fraction * second
         copies = len(cells) + np.arange(len(rows))
-        cells, parents, weights = (np.concatenate([a, a[rows]]) for a in (cells, parents, weights))
+        kept = np.append(np.arange(len(cells)), rows)
+        cells, parents, weights = cells[kept], parents[kept], weights[kept]
         for halves, corner in zip((rows, copies), corners.T, strict=True):
             cells[halves, corner], weights[halves, corner] = new[edge], middle

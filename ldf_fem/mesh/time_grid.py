@@ -138,7 +138,7 @@ class TimeGrid:
         points = _collocation(self.degree)[0]
         slopes = _lagrange(np.append(0, points), points, derivative=1)
         steps = np.where(self._runs_forward, 1, -1) * np.diff(self.edges)
-        return np.vstack(self._mirrored(slopes @ self._knots / steps[:, None, None]))
+        return np.concatenate(self._mirrored(slopes @ self._knots / steps[:, None, None]))
 
     @property
     def rates_by_slices(self) -> np.ndarray:
@@ -227,7 +227,7 @@ class TimeGrid:
 
     @cached_property
     def _knots(self) -> np.ndarray:
-        """[interval, knot, row] from rows to the values where an interval begins, and its slices."""
+        """[interval, knot, row] from rows to the values at an interval's start and slices."""
         q, identity = self.degree, np.eye(self.slices + len(self.end_rows))
         to_end = _lagrange(np.append(0, _collocation(q)[0]), np.ones(1))[0]
         to_end = to_end.round(12)  # Radau's last point is the end, so that `rates` is banded
@@ -245,7 +245,7 @@ class TimeGrid:
         return knots
 
     def _find(self, ages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The interval of each age, and its place along the leg from 0 to 1; 2 beyond the horizon."""
+        """Each age's interval, and its place along the leg from 0 to 1; 2 beyond the horizon."""
         ages = np.minimum(ages, 2 * self.horizon)
         intervals = np.clip(np.searchsorted(self.edges, ages) - 1, 0, self.intervals - 1)
         local = (ages - np.array(self.edges)[intervals]) / np.diff(self.edges)[intervals]

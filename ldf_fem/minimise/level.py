@@ -200,7 +200,7 @@ class Level:
             state.reservoirs.contacts(nodes.mesh),
             [EndProfile(end, functools.cache(fit)) for end, fit in zip(ends, fits, strict=True)],
             ending.amplitudes,
-            lift=lift and ending.figures.get("slope", 0.0) * lift.nodal,
+            lift=ending.figures.get("slope", 0.0) * lift.nodal if lift else None,
             start_price=ending.start_price,
             medium=medium,
             figures={

@@ -79,7 +79,7 @@ class FreeEnergy:
     def density_at(
         self, potential: ArrayLike, rho_bar: ArrayLike, octaves: int = 4096
     ) -> np.ndarray:
-        """The ρ that has this potential; the range's bound if there is none within so many octaves."""
+        """The ρ of this potential; the range's bound if there is none within so many octaves."""
         shape, potential, start = self._flatten(potential, rho_bar)
         rho = np.where(potential == 0, start, np.nan)
         pending = np.flatnonzero((abs(potential) > 0) & ~np.isnan(start))

@@ -10,7 +10,7 @@ from ufl.core.expr import Expr
 from ldf_fem.domain.gathering import field_of
 from ldf_fem.errors import InputError
 from ldf_fem.formula import Formula, from_ufl, parse
-from ldf_fem.mesh.field import Field, describe_point
+from ldf_fem.mesh.field import describe_point
 from ldf_fem.quadrature.overlay import DataCells
 
 type ProfileLike = float | str | Expr | Callable[[np.ndarray], np.ndarray]
@@ -96,6 +96,6 @@ class Profile:
 
 def _data_cells(source: ProfileLike, parts: list[Callable]) -> DataCells | None:
     """An expression of a Function may jump within that Function's cells, so it has none."""
-    if isinstance(source, dolfinx.fem.Function) and isinstance(field := parts[0], Field):
-        return DataCells(field.mesh.vertices, field.mesh.cells, field.degree)
-    return getattr(source, "data_cells", None)
+    return getattr(
+        parts[0] if isinstance(source, dolfinx.fem.Function) else source, "data_cells", None
+    )

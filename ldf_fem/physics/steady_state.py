@@ -37,7 +37,7 @@ class SteadyState:
         function: ρ̄ on this rank's part of the mesh.
         nodal: ρ̄ at all the nodes.
         reservoir_misfit: [cell] how badly the nodes hold the reservoirs' densities.
-        conductivity, field_strength: k and |E|, uniform or as the mean in each of this rank's cells.
+        conductivity, field_strength: k and |E|, uniform or as their means in this rank's cells.
         mass: ∫ u v.
     """
 

@@ -22,7 +22,8 @@ def read_field(given: Any) -> tuple[Entry, ...]:
     entries = entries if isinstance(entries, tuple) else (entries,)
     if not 1 <= len(entries) <= 3 or any(isinstance(entry, tuple) for entry in entries):
         raise InputError(
-            f"field must be 1 to 3 finite numbers or formulas, one for each axis, not {reprlib.repr(given)}"
+            "field must be 1 to 3 finite numbers or formulas, one for each axis, "
+            f"not {reprlib.repr(given)}"
         )
     return entries
 

@@ -161,7 +161,7 @@ def generating_function(axes: Axes, scan: Scan) -> None:
 def _smoothly(
     axes: Axes, x: list[float], y: list[float], slopes: list[float] | None, label: str
 ) -> None:
-    """Points, joined by their known slopes: chords would lie above a parabola even where y doesn't."""
+    """Points, joined by their known slopes: chords would lie above a parabola that y is on."""
     order = np.argsort(x)
     is_smooth = slopes is not None and bool(np.all(np.diff(np.array(x)[order]) > 1e-6 * np.ptp(x)))
     axes.plot(x, y, "o" if is_smooth else "o-", color=INK, markersize=3.5, label=label, zorder=3)

@@ -108,8 +108,8 @@ class Stage:
         self._paint(axes, surface, surface.sample(field.values), scale, ISOLINES)
 
     def current_lines(self, axes: Axes, nodes: Nodes, current: np.ndarray) -> None:
-        """The lines of a steady current [cell, node, axis] in the plane, thicker where it is strong."""
-        x, y = (np.linspace(*ends, _LINE_GRID) for ends in self.view.frame.T)
+        """The lines of a steady current [cell, node, axis], thicker where it is strong."""
+        x, y = (np.linspace(low, high, _LINE_GRID) for low, high in self.view.frame.T)
         is_inside, *places = covered(nodes.mesh, np.reshape(np.meshgrid(x, y), (2, -1)).T)
         vectors = np.full((2, _LINE_GRID**2), np.nan)
         vectors[:, is_inside] = [
@@ -120,16 +120,9 @@ class Stage:
         if top := np.percentile((sizes := np.hypot(*vectors)).compressed(), 95):
             widths = 0.25 + 0.9 * np.minimum(sizes.filled(0) / top, 1)
             limits = {"xlim": axes.get_xlim(), "ylim": axes.get_ylim()}
+            u, v = vectors
             axes.streamplot(
-                x,
-                y,
-                *vectors,
-                0.6,
-                widths,
-                "white",
-                arrowsize=0.7,
-                zorder=3,
-                broken_streamlines=True,
+                x, y, u, v, density=0.6, linewidth=widths, color="white", arrowsize=0.7, zorder=3
             )
             axes.set(**limits)
 

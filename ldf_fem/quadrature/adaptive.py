@@ -39,6 +39,9 @@ class Rule:
     values: np.ndarray
     errors: np.ndarray
 
+    def batches(self, size: int = 8192) -> list[slice]:
+        return [slice(start, start + size) for start in range(0, len(self.weights), size)]
+
     @staticmethod
     def joined(rules: list["Rule"]) -> "Rule":
         """The rules of separate regions, as one."""

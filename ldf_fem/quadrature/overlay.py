@@ -26,6 +26,7 @@ class DataCells:
 
     def __init__(self, vertices: np.ndarray, simplices: np.ndarray, degree: int) -> None:
         self.vertices, self.simplices, self.degree = vertices, simplices, degree
+        self._trees = self._by_size()
 
     def near(self, centre: np.ndarray, radius: float) -> np.ndarray:
         """The simplices that may reach into a ball."""
@@ -57,8 +58,7 @@ class DataCells:
         )
         return DataCells(vertices, numbers.reshape(children.shape[:2]), self.degree).finer
 
-    @cached_property
-    def _trees(self) -> list[tuple[np.ndarray, KDTree, float]]:
+    def _by_size(self) -> list[tuple[np.ndarray, KDTree, float]]:
         """The centres of the simplices of each size, with their greatest radius."""
         corners = self.vertices[self.simplices.T]
         centres = corners.mean(axis=0)

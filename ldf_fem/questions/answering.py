@@ -32,7 +32,7 @@ class Answer:
     def solution(self) -> Solution:
         """The answer as plain data. Collective."""
         level = self.stage.level()
-        mean = self.undisturbed and replace(level.history(self.undisturbed), phi=0.0)
+        mean = replace(level.history(self.undisturbed), phi=0.0) if self.undisturbed else None
         histories = [
             replace(level.history(branch), phi=phi, undisturbed=mean)
             for branch, phi in zip(self.stage.finished, self.summary.minima, strict=True)

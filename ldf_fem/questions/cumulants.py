@@ -123,7 +123,8 @@ def _measured(
         return values, errors
 
     grid, dimension = plan.grid, plan.mesh.dimension
-    probes = [(plan.degree + 1, {"degree": plan.degree + TOP_DEGREES[dimension]})]
+    degree = plan.degree + TOP_DEGREES[dimension]
+    probes: list[tuple[int, dict[str, Any]]] = [(plan.degree + 1, {"degree": degree})]
     if grid.start or grid.has_past:
         richer = replace(grid, degree=grid.degree + 1)
         probes.append((5, {"grid": richer.extended(2) if grid.has_past else richer}))

@@ -82,14 +82,14 @@ def _within(system: System, nodes: Nodes, region: Profile) -> dict[str, float]:
             f'the region must be a condition such as "x > 0", which is 1 or 0, but it is '
             f"{values[odd][0]:.6g} at {describe_point(nodes.gauss_points.x[odd][0])}"
         )
-    weights = {}
+    weights: dict[str, float] = {}
     for name, x in system.reservoirs.just_inside(nodes.mesh).items():
         if len(set(is_in := region.values(x) != 0)) > 1:
             nearest = np.linalg.norm(x[is_in] - x[~is_in].mean(axis=0), axis=1).argmin()
             raise InputError(
                 f"the region's border ends on the reservoir {name!r}, near "
-                f"{describe_point(x[is_in][nearest])}. Particles can slip round its end at no cost, "
-                "so the fluctuations are infinite: let it end on a wall"
+                f"{describe_point(x[is_in][nearest])}. Particles can slip round its end at no "
+                "cost, so the fluctuations are infinite: let it end on a wall"
             )
         weights |= {name: float(is_in[0])} if len(x) else {}
     return weights
@@ -99,8 +99,9 @@ def _require_apart(system: System, nodes: Nodes, weights: Mapping[str, float]) -
     held = {name: nodes.masters[at] for name, at in system.reservoirs.held_nodes(nodes).items()}
     for one, other in itertools.combinations(held, 2):
         if weights[one] != weights[other] and len(common := np.intersect1d(held[one], held[other])):
+            place = describe_point(nodes.mesh.vertices[common[0]])
             raise InputError(
-                f"the reservoirs {one!r} and {other!r} touch at {describe_point(nodes.mesh.vertices[common[0]])} "
+                f"the reservoirs {one!r} and {other!r} touch at {place} "
                 "but have different biases, so the fluctuations of the current between them are "
                 "infinite. Leave some wall between them, or count them together"
             )

@@ -53,7 +53,8 @@ def natural_bias(system: System, question: QuantityQuestion) -> float:
     room = np.minimum(np.abs(rho[:, None] - model.range).min(axis=1), np.abs(rho).max() or 1.0)
     potential = np.min(2 * model.diffusivity(rho) / model.mobility(rho) * room)
     with shared_failure(system.comm):
-        inside = question.weight.values(_nodes(system).gauss_points.x) if question.weight else []
+        weight = question.weight
+        inside = weight.values(_nodes(system).gauss_points.x) if weight else np.empty(0)
     return float(
         min(potential, 1e3 / np.ptp([0, *rho]).clip(1e-300))
         / (np.ptp([0, *frame.weights.values(), *inside]) or 1.0)

@@ -100,7 +100,8 @@ def _frequencies(stage: Stage) -> np.ndarray:
     state, model = action.state, action.state.model
     rho = state.nodal + state.assembler.nodal(branch.slices[0])
     margin = 0.01 * action.equilibrium.room
-    rho = np.linspace(*np.clip([rho.min() - margin, rho.max() + margin], *model.inner_range), 50)
+    low, high = np.clip([rho.min() - margin, rho.max() + margin], *model.inner_range)
+    rho = np.linspace(low, high, 50)
     sigma = model.mobility(rho)
     slope = np.gradient(sigma, rho)
     response = np.max((slope**2 + sigma * np.abs(np.gradient(slope, rho))) / model.diffusivity(rho))

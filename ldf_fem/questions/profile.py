@@ -16,7 +16,6 @@ from ldf_fem.parallel import shared_failure
 from ldf_fem.physics.profiles import Interval, Profile, ProfileLike
 from ldf_fem.physics.steady_state import SteadyState
 from ldf_fem.physics.system import System
-from ldf_fem.quadrature.adaptive import Rule
 from ldf_fem.statement.targets import ModeSum
 from ldf_fem.theory.local_equilibrium import Integrals, LocalEquilibrium, Shape
 from ldf_fem.theory.modes import ModeFamily, mode_family
@@ -76,7 +75,7 @@ class ProfileQuestion(Question):
 
     terms: tuple[tuple[float, Target], ...]
     basis: Basis | None = None
-    _rules: dict[tuple[SimplexMesh, float], tuple[float, Rule]] = field(default_factory=dict)
+    _latest: dict[tuple[SimplexMesh, float], tuple[float, Integrals]] = field(default_factory=dict)
     _integrals: weakref.WeakKeyDictionary[SteadyState, tuple[float, Integrals]] = field(
         default_factory=weakref.WeakKeyDictionary, init=False
     )
@@ -105,7 +104,7 @@ class ProfileQuestion(Question):
 
     def partway(self, fraction: float) -> "ProfileQuestion":
         terms = tuple((fraction * c, target) for c, target in self.terms)
-        return ProfileQuestion(terms, self.basis, self._rules)
+        return ProfileQuestion(terms, self.basis, self._latest)
 
     def towards(self, other: "ProfileQuestion", fraction: float) -> "ProfileQuestion":
         """The question this far along the straight line to another."""
@@ -135,12 +134,14 @@ class ProfileQuestion(Question):
     ) -> Integrals:
         """A mesh's last rule serves again for this question and for milder ones along its line."""
         mesh, strength = equilibrium.state.nodes.mesh, sum(c for c, _ in self.terms)
-        served, rule = self._rules.get((mesh, tolerance), (-1.0, None))
-        if strength <= served:
-            return equilibrium.integrate(shape, tolerance, rule)
+        served, known = self._latest.get((mesh, tolerance), (-1.0, None))
+        if known and strength <= served:
+            is_same = strength == served and not shape.follows_steady_state
+            carried = equilibrium.carried(known) if is_same else None
+            return carried or equilibrium.integrate(shape, tolerance, known.rule)
+        self._latest.clear()
         integrals = equilibrium.integrate(shape, tolerance)
-        self._rules.clear()
-        self._rules[mesh, tolerance] = strength, integrals.rule
+        self._latest[mesh, tolerance] = strength, integrals
         return integrals
 
 

@@ -11,7 +11,6 @@ import numpy as np
 from ldf_fem.errors import InputError
 from ldf_fem.mesh.adaptivity import top_degree
 from ldf_fem.mesh.field import Field, describe_point
-from ldf_fem.mesh.reference import basis
 from ldf_fem.mesh.space import Nodes, bisect
 from ldf_fem.parallel import shared_failure, total
 from ldf_fem.physics.free_energy import FreeEnergy
@@ -19,10 +18,12 @@ from ldf_fem.physics.profiles import Interval
 from ldf_fem.physics.reservoirs import require_in_range
 from ldf_fem.physics.steady_state import SteadyState
 from ldf_fem.quadrature.adaptive import Rule, adapted_rule
+from ldf_fem.quadrature.moments import Moments, by_cell
 from ldf_fem.quadrature.on_data import data_rule
 from ldf_fem.quadrature.overlay import DataCells
 
 type Integrand = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+_NEAR = 1e-2  # a change of ρ̄ below this, relatively, acts on F as a smooth potential does
 
 
 class Shape(Protocol):
@@ -46,12 +47,14 @@ class Integrals:
         deviation: [unknown] the L² projection of ρ − ρ̄.
         error: The effect on φ of the quadrature's error in both.
         rule: This rank's part of the quadrature.
+        moments: Those of ρ − ρ̄.
     """
 
     free_energy: float
     deviation: np.ndarray
     error: float
     rule: Rule
+    moments: Moments
 
 
 class LocalEquilibrium:
@@ -71,8 +74,8 @@ class LocalEquilibrium:
     def __init__(self, state: SteadyState, densities: Sequence[float] = ()) -> None:
         self.state, self._comm = state, state.layout.world
         mesh = state.nodes.mesh
-        by_cell = state.nodal[state.nodes.of_cell]
-        self.rho_bar = _ClippedField(mesh, state.nodes.degree, by_cell, state.model.range)
+        steady = state.nodal[state.nodes.of_cell]
+        self.rho_bar = _ClippedField(mesh, state.nodes.degree, steady, state.model.range)
         held = np.append(state.nodal[state.is_pinned], densities)
         self.typical = float(held.min() + held.max()) / 2
         self.free_energy = _free_energy(state.model, self.typical)
@@ -82,7 +85,7 @@ class LocalEquilibrium:
         self.curvature = float(self.free_energy.curvature(self.typical))
         self.scale = float(mesh.volumes.sum() * self.curvature * self.density_scale**2)
         # ρ̄ is only this good, so a profile written in terms of it may overshoot by as much.
-        self.slack = np.abs(by_cell @ top_degree(mesh.dimension, state.nodes.degree).T).max(axis=1)
+        self.slack = np.abs(steady @ top_degree(mesh.dimension, state.nodes.degree).T).max(axis=1)
 
     def integrate(self, shape: Shape, tolerance: float, like: Rule | None = None) -> Integrals:
         """Integrate a profile, however rough, to a relative tolerance. Collective.
@@ -105,7 +108,7 @@ class LocalEquilibrium:
             rule = self.rule(integrand, shape, tolerance)
         else:
             with shared_failure(self._comm):
-                parts = _batches(like, 100_000) or [slice(0)]
+                parts = like.batches(100_000) or [slice(0)]
                 values = np.hstack(
                     [integrand(like.cells[p], like.points[p], like.x[p]) for p in parts]
                 )
@@ -123,7 +126,29 @@ class LocalEquilibrium:
         sums = [rule.weights @ density, rule.weights @ abs(deviation), *rule.errors[1:]]
         F, size, deviation_error, F_error = total(self._comm, np.array(sums))
         error = F_error + F * deviation_error / size if size else 0.0
-        return Integrals(F, self.project(rule, deviation), error, rule)
+        moments = Moments.of(self.rho_bar, rule, deviation, self._comm)
+        return Integrals(F, self._projected(moments), error, rule, moments)
+
+    def carried(self, known: Integrals) -> Integrals | None:
+        """The same profile's, from those about much the same ρ̄ on this mesh; else None."""
+        old, new = known.moments.on_own_nodes(known.moments.about, self.rho_bar)
+        shift = self.free_energy.potential(old, new)
+        is_near = np.abs(shift).max() < _NEAR * self.curvature * self.room
+        if not is_near or self.state.nodes.degree > known.moments.degree:
+            return None
+        # f(ρ | new) = f(ρ | old) + f(old | new) + (f′(old) − f′(new)) (ρ − old)
+        moments = known.moments.moved_to(self.rho_bar)
+        change = np.vdot(shift, known.moments.values + moments.values) / 2
+        F, error = known.free_energy + change, known.error + _NEAR * abs(change)
+        return Integrals(F, self._projected(moments), error, known.rule, moments)
+
+    def _projected(self, moments: Moments) -> np.ndarray:
+        return self.state.mass.solve(self._folded(moments.against(self.state.nodes.degree)))
+
+    def _folded(self, in_cells: np.ndarray) -> np.ndarray:
+        nodes = self.state.nodes
+        moments = np.bincount(nodes.of_cell.ravel(), in_cells.ravel(), nodes.count)
+        return self.state.assembler.fold(moments)
 
     def rule(self, integrand: Integrand, shape: Shape, tolerance: float) -> Rule:
         """This rank's part of a rule for three rows: `shape`, a deviation, and f. Collective."""
@@ -181,26 +206,14 @@ class LocalEquilibrium:
         """[unknown] the L² projection of values on a rule's points. Collective."""
         return self.state.mass.solve(self.moments(rule, values))
 
-    def missed(self, rule: Rule, deviation: np.ndarray, projection: np.ndarray) -> np.ndarray:
+    def missed(self, moments: Moments, projection: np.ndarray) -> np.ndarray:
         """[cell] the squared norm of what a deviation's projection leaves out. Collective."""
-        nodes = self.state.nodes
-        held = nodes.field(self.state.assembler.nodal(projection))
-        squares = np.zeros(len(nodes.mesh.cells))
-        for part in _batches(rule):
-            left = deviation[part] - held.in_cells(rule.cells[part], rule.points[part])
-            squares += np.bincount(rule.cells[part], rule.weights[part] * left**2, len(squares))
-        return total(self._comm, squares)
+        return moments.squares_less(self.state.nodes.field(self.state.assembler.nodal(projection)))
 
     def moments(self, rule: Rule, values: np.ndarray) -> np.ndarray:
         """[unknown] the integrals of values on a rule's points against the basis. Collective."""
-        nodes, terms = self.state.nodes, rule.weights * values
-        by_cell = np.zeros(nodes.of_cell.shape)
-        for part in _batches(rule):
-            cells, starts = np.unique(rule.cells[part], return_index=True)
-            products = basis(nodes.degree, rule.points[part]) * terms[part, None]
-            by_cell[cells] += np.add.reduceat(products, starts)
-        moments = np.bincount(nodes.of_cell.ravel(), by_cell.ravel(), nodes.count)
-        return self.state.assembler.fold(total(self._comm, moments))
+        nodes = self.state.nodes
+        return self._folded(total(self._comm, by_cell(nodes.mesh, nodes.degree, rule, values)))
 
     def shape_of(self, deviation: np.ndarray, label: str) -> Shape:
         """The profile that differs from ρ̄ by these unknowns. Collective."""
@@ -238,7 +251,3 @@ class _ClippedField(Field):
 
 
 _free_energy = functools.lru_cache(maxsize=16)(FreeEnergy)
-
-
-def _batches(rule: Rule, size: int = 8192) -> list[slice]:
-    return [slice(start, start + size) for start in range(0, len(rule.weights), size)]

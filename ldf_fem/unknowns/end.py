@@ -13,6 +13,7 @@ from ldf_fem.parallel import total
 from ldf_fem.physics.profiles import Interval, Profile
 from ldf_fem.physics.reservoirs import require_in_range
 from ldf_fem.quadrature.adaptive import Rule
+from ldf_fem.quadrature.moments import Moments
 from ldf_fem.theory.local_equilibrium import Shape
 from ldf_fem.unknowns.base import Sampler
 
@@ -100,7 +101,7 @@ class End:
             self.eta, self._potential = eta, self._sampler @ self._state.assembler.nodal(eta)
 
     def attempt(self, k: float) -> np.ndarray:
-        """Take this k, and give what it adds to the given profile's quantity, and the slope in k."""
+        """Take this k; give what it adds to the given profile's quantity, and the slope in k."""
         if not self.is_free:
             return np.zeros(2)
         self.k, self.rho = (
@@ -136,7 +137,9 @@ class End:
         self.variance = self.integral(self.chi * self.w**2)
 
     def missed(self) -> np.ndarray:
-        return self._equilibrium.missed(self.rule, self.rho - self.rho_bar, self.deviation)
+        about = self._equilibrium.rho_bar
+        moments = Moments.of(about, self.rule, self.rho - self.rho_bar, self._comm)
+        return self._equilibrium.missed(moments, self.deviation)
 
     def error(self, bias: float, scale: float) -> float:
         """What the quadrature may change in a cost of this scale."""

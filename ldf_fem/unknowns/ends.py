@@ -44,7 +44,7 @@ class Ends:
         return np.array([end.deviation for end in self.each])
 
     def place(self, potentials: np.ndarray, k: float, portion: float | None) -> bool:
-        """Set the ends at this k, or start from it to find the portion; whether that can be done."""
+        """Set the ends at this k, or start from it to find the portion; whether that worked."""
         is_known = self._placed is not None and np.array_equal(potentials, self._placed[0])
         is_known = is_known and (k == self.k if portion is None else portion == self.portion)
         if not all(self._action.layout.world.allgather(is_known)):

@@ -34,8 +34,7 @@ class WholeHistory(Unknowns):
         return self._expand(x) - self._relaxation, 0 * self._final
 
     def missed(self) -> np.ndarray:
-        rule = self._integrals.rule
-        return self.equilibrium.missed(rule, rule.values[1], self._integrals.deviation)
+        return self.equilibrium.missed(self._integrals.moments, self._integrals.deviation)
 
     def ending(self, x: np.ndarray) -> Ending:
         profile = self.equilibrium.sampler(self._target)

@@ -209,7 +209,7 @@ class FreeEnds(Unknowns):
         return self._glued(slices.reshape(shape)), potentials, self.comm.bcast(float(portion.sum()))
 
     def _joined(self, slices: np.ndarray, potentials: np.ndarray, portion: float) -> np.ndarray:
-        own = potentials[list(self._ends.free)].ravel() if self.action.layout.time.rank == 0 else []
+        own = potentials[list(self._ends.free) if self.action.layout.time.rank == 0 else []].ravel()
         last = [portion] * (self._has_portion and self.comm.rank == 0)
         return np.concatenate([self._glued(slices).ravel(), own, last])
 

@@ -169,6 +169,8 @@ def test_every_key_that_the_template_suggests_exists():
         *TABLES,
         "boundaries",
         "observable",
+        "current",
+        "start",
         "solver",
         "discretization",
     }

@@ -1,6 +1,8 @@
 """Targets as simulations write them. In equilibrium φ is a plain sum over the data's cells."""
 
 import json
+import mmap
+import tempfile
 
 import dolfinx
 import numpy as np
@@ -12,6 +14,7 @@ from scipy.special import rel_entr
 
 import ldf_fem as ldf
 from ldf_fem.files.tables import array_table, read_table
+from ldf_fem.sharing import made_on_root
 
 BOX = np.array([[0.0, 0.0], [2.0, 1.0]])
 PLATE = """
@@ -144,3 +147,19 @@ def test_unclear_data_are_refused(content, cause, tmp_path):
         np.save(path := tmp_path / "a.npy", content)
     with pytest.raises(ldf.InputError, match=cause):
         read_table(path, 2, "cells", BOX)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("can_map", [True, False])
+def test_ranks_share_one_copy_of_large_data(can_map, monkeypatch):
+    if not can_map:
+        monkeypatch.setattr(tempfile, "tempdir", "/no/such/folder")
+    values, comm = np.arange(300_000.0), MPI.COMM_WORLD
+    made = made_on_root(comm, lambda: {"odd": np.ones(3, dtype=bool), "values": values})
+    assert np.array_equal(made["values"], values)
+    assert made["odd"].all()
+
+    owner = made["values"]
+    while (base := getattr(owner, "base", getattr(owner, "obj", None))) is not None:
+        owner = base
+    assert isinstance(owner, mmap.mmap) == (can_map and comm.size > 1)

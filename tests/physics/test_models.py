@@ -91,7 +91,7 @@ def test_bad_ranges(range):
         Model(1, 1, range=range)
 
 
-@pytest.mark.parametrize("field", [[], [1] * 4, math.inf, "2", [True], [[1, 2]]])
+@pytest.mark.parametrize("field", [[], [1] * 4, math.inf, [None], [True], [[1, 2]]])
 def test_bad_fields(field):
     with pytest.raises(InputError, match=r"^field"):
         Model(1, 1, field=field)

@@ -32,7 +32,7 @@ def solve(domain, reservoirs, target, mesh_size, degree=4, **options):
 
 
 def overview(solution):
-    return figures.overview(solution.summary, [*map(Story.of, solution.histories)], dpi=80)
+    return figures.overview(solution, [*map(Story.of, solution.histories)], dpi=80)
 
 
 def colour_at(axes, *position):
@@ -100,7 +100,7 @@ def test_snapshots_share_one_scale_and_show_the_history(square):
     ]
     size = np.hypot(*(component(np.c_[[0.4, 0.3]])[0] for component in J))
     assert value_at(flow, flow_bar, 0.4, 0.3, colours="magma") == pytest.approx(size, rel=0.03)
-    assert {"left", "right", captions.headline(square.summary)} <= texts(sheet)
+    assert {"left", "right", captions.headline(square)} <= texts(sheet)
 
 
 def test_a_tiny_ring_is_round_with_an_empty_hole_and_a_constant_field():
@@ -174,7 +174,8 @@ def test_a_1d_overview_shows_every_branch(line):
     ],
 )
 def test_the_title_gives_the_digits_that_the_error_allows(line, numbers, title):
-    assert captions.headline(dataclasses.replace(line.summary, **numbers)) == title
+    summary = dataclasses.replace(line.summary, **numbers)
+    assert captions.headline(Solution(summary, line.histories)) == title
 
 
 def test_the_gallery_has_a_file_for_each_part(tmp_path):
@@ -242,16 +243,17 @@ def test_a_scan_chart_dashes_higher_minima_and_draws_the_parabola():
         value=[3, 2, 1],
         slope=[0, -2, -7],
         gaussian=[0, 1, 4],
+        generating_function=[0, -5, -12],
     )
-    sheet = figures.scan(scan, dpi=80)
-    rate, slope = sheet.figure.axes
+    sheet = figures.scan(scan, "a", False, dpi=80)
+    rate, generating = sheet.figure.axes
     lines = {line.get_label(): line for line in rate.lines}
 
     a, parabola = lines["Gaussian"].get_data()
     assert parabola == pytest.approx((a - 3) ** 2)
     assert lines["higher minima"].get_linestyle() == "--"
     assert lines["higher minima"].get_xydata()[-1] == pytest.approx([1, 6])
-    assert slope.lines[1].get_xydata()[-1] == pytest.approx([1, -4])
+    assert generating.lines[-1].get_xydata()[-1] == pytest.approx([-7, -7 * 3 + 49 / 4])
     assert "not converged" in texts(sheet)
 
 

@@ -18,11 +18,12 @@ LAYERS = [
     "unknowns",
     "action theory",
     "results statement",
+    "closed_forms",
     "physics",
-    "domain quadrature closed_forms",
+    "domain quadrature",
     "algebra",
     "mesh",
-    "formula checks deadline parallel progress errors stack undocumented",
+    "formula checks deadline parallel sharing progress errors stack undocumented",
 ]
 DEPTH = {part: depth for depth, line in enumerate(LAYERS) for part in line.split()}
 

@@ -18,5 +18,6 @@ def test_a_coarse_grid_falls_short_by_its_known_error():
 
 
 def test_the_back_and_forth_iteration_converges_at_second_order():
-    coarse, fine = (back_and_forth.run(n, n, 1e-8)[0] - back_and_forth.EXACT for n in (30, 60))
-    assert coarse / fine == pytest.approx(4, abs=0.7)
+    coarse, middle, fine = (back_and_forth.run(n, n, 1e-8)[0] for n in (30, 60, 120))
+    assert (coarse - middle) / (middle - fine) == pytest.approx(4, abs=0.7)
+    assert fine == pytest.approx(back_and_forth.EXACT, rel=2e-5)

@@ -134,7 +134,7 @@ def test_cumulants_of_a_current():
 
 
 def test_shot_noise_has_its_universal_cumulants():
-    found = ldf.cumulants(line(ldf.SSEP, 1, 0), ldf.Current("right"), order=6)
+    found = ldf.cumulants(line(ldf.SSEP, 1, 0), ldf.Current("right"), order=6, tolerance=1e-3)
     assert found.converged
     assert found.cumulants == pytest.approx(
         [1, 1 / 3, 1 / 15, -1 / 105, -1 / 105, 1 / 231], rel=1e-4
