@@ -5,6 +5,7 @@ import pickle
 import tempfile
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
@@ -54,7 +55,7 @@ def _on_each_machine(comm: MPI.Comm, block: np.ndarray, size: int) -> memoryview
                     block.tofile(file.file)
                     path = file.name
         if path := machine.bcast(path):
-            with suppress(OSError, ValueError), open(path, "rb") as opened:
+            with suppress(OSError, ValueError), Path(path).open("rb") as opened:
                 mapped = mmap.mmap(opened.fileno(), size, access=mmap.ACCESS_COPY)
         if all(machine.allgather(mapped is not None)) and mapped is not None:
             return memoryview(mapped)

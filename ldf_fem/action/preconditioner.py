@@ -1,13 +1,11 @@
 """The space-time preconditioner."""
 
 import weakref
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ldf_fem.action.evolution import Evolution
-from ldf_fem.algebra.linear import Operator
 
 if TYPE_CHECKING:
     from ldf_fem.action.action import Action
@@ -57,8 +55,6 @@ class Preconditioner:
         self.shifts = rate * spacing ** np.round(
             np.log(np.maximum(mu / rate, 0.5)) / np.log(spacing)
         )
-        mine = self.shifts[action.mine]
-        self._runs = [(shift, np.flatnonzero(mine == shift)) for shift in np.unique(mine)]
 
     @property
     def follows_history(self) -> bool:
@@ -83,16 +79,10 @@ class Preconditioner:
             loads = action.K.times(rows)
             self.doubts = np.einsum("ku,ku->k", loads, rows)
             return self._evolution.solve(loads)
-        scaling = action.slowness**0.5
+        scaling, shifts = action.slowness**0.5, self.shifts[action.mine]
+        resolve = self._state.resolve
         rows = self._mix(U.T, scaling * gradient)
-        rows = self._mix(U, self._solve_shifted(rows, Operator.transpose_solve))
+        rows = self._mix(U, resolve(shifts, rows, "transpose_solve"))
         loads = action.K.times(rows)
         self.doubts, rows = np.einsum("ku,ku->k", loads, rows), action.weights[:, None] * loads
-        return scaling * self._mix(U, self._solve_shifted(self._mix(U.T, rows), Operator.solve))
-
-    def _solve_shifted(
-        self, rows: np.ndarray, solve: Callable[[Operator, np.ndarray], np.ndarray]
-    ) -> np.ndarray:
-        for shift, run in self._runs:
-            rows[run] = solve(self._state.resolvent(shift), rows[run])
-        return rows
+        return scaling * self._mix(U, resolve(shifts, self._mix(U.T, rows)))

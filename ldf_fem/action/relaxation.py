@@ -11,7 +11,7 @@ from scipy.linalg import lu_factor, lu_solve, solve_sylvester
 
 from ldf_fem.action.action import Action
 from ldf_fem.mesh.time_grid import TimeGrid
-from ldf_fem.parallel import share, total
+from ldf_fem.parallel import total
 
 _DEPTH = 3  # vectors for each shift
 
@@ -24,13 +24,12 @@ def relaxation(action: Action, ends: np.ndarray) -> np.ndarray:
         action.state.assembler.dot,
         action.grid,
     )
-    shifts = np.unique(action.preconditioner.shifts)[::-1]
-    shifts = shifts[:: 2 if len(shifts) > 1 and shifts[0] < 3 * shifts[1] else 1]
-    blocks = [ends if time.rank == 0 else ends[:0]]
-    for shift in shifts[share(len(shifts), time)]:
-        for depth in range(_DEPTH):
-            load = shift * state.mass.times(blocks[-1] if depth else ends)
-            blocks.append(state.resolvent(shift, drifts=False).solve(load))
+    shifts = _own_shifts(action, is_sparse=True)[1]
+    blocks, latest = [ends if time.rank == 0 else ends[:0]], np.tile(ends, (len(shifts), 1))
+    shifts = shifts.repeat(len(ends))
+    for _ in range(_DEPTH):
+        latest = state.resolve(shifts, shifts[:, None] * state.mass.times(latest), drifts=False)
+        blocks.append(latest)
     basis = np.vstack(blocks)
     diffusion = state.stiffness if state.model.has_field or grid.start else state.relaxation
     basis, loads, fluxes = (
@@ -64,13 +63,9 @@ class LinearRelaxation:
     """Rougher, but linear in the ends that are `free`: the response is fitted against the rate."""
 
     def __init__(self, action: Action, free: list[int]) -> None:
-        self._action, self._state, mine, grid = action, action.state, action.mine, action.grid
+        self._action, self._state, grid = action, action.state, action.grid
         shifts, firsts = np.unique(action.preconditioner.shifts, return_index=True)
-        self._rows = [
-            (row - mine.start, shift, self._state.resolvent(shift, drifts=False))
-            for row, shift in zip(firsts, shifts, strict=True)
-            if mine.start <= row < mine.stop
-        ]
+        self._rows, self._shifts = _own_shifts(action)
         decay = np.geomspace(self._state.slowest_rate / 2, 100 * shifts[-1], 4 * len(shifts) + 16)
         responses = np.array([_response(grid, rate) for rate in decay])
         resolvents = shifts / (shifts + decay[:, None])
@@ -82,18 +77,28 @@ class LinearRelaxation:
         slices = np.zeros(self._action.shape)
         for end, fit in self._fits.items():
             load, rows = self._state.mass.times(ends[end]), np.zeros(self._action.shape)
-            for row, shift, resolvent in self._rows:
-                rows[row] = shift * resolvent.solve(load)
+            loads = np.outer(self._shifts, load)
+            rows[self._rows] = self._state.resolve(self._shifts, loads, drifts=False)
             slices += self._action.layout.mix(fit, rows)
         return slices
 
     def transposed(self, slices: np.ndarray) -> np.ndarray:
         ends = np.zeros((len(self._action.grid.end_rows), slices.shape[1]))
         for end, fit in self._fits.items():
-            rows = self._action.layout.mix(fit.T, slices)
-            for row, shift, resolvent in self._rows:
-                ends[end] += shift * resolvent.transpose_solve(rows[row])
+            rows = self._action.layout.mix(fit.T, slices)[self._rows]
+            rows = self._state.resolve(self._shifts, rows, "transpose_solve", drifts=False)
+            ends[end] = self._shifts @ rows
         return self._state.mass.times(total(self._action.layout.time, ends))
+
+
+def _own_shifts(action: Action, is_sparse: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """This rank's rows at which a shift first occurs, and those shifts, which it has factorised."""
+    shifts, mine = action.preconditioner.shifts, action.mine
+    firsts = np.unique(shifts, return_index=True)[1][::-1]
+    is_dense = is_sparse and len(firsts) > 1 and shifts[0] < 3 * shifts[firsts[1]]
+    firsts = firsts[:: 1 + is_dense]
+    firsts = firsts[(mine.start <= firsts) & (firsts < mine.stop)]
+    return firsts - mine.start, shifts[firsts]
 
 
 @functools.lru_cache(maxsize=256)

@@ -79,7 +79,7 @@ class Stiffness:
     def _assemble(self) -> None:
         if self._own is None:
             self._own = Operator(
-                self._state.slice_assembler.stack(self._shape[0]), self._state.method
+                self._state.slice_assembler.stack(self._shape[0]), self._state.assembler.method
             )
         self._own.matrix.setValuesCOO(self._entries().ravel())
 

@@ -4,6 +4,8 @@ import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
+from ldf_fem.algebra.linear import DISTRIBUTED_FROM, DealtOperator, Method, Operator
+from ldf_fem.algebra.transposition import Transposition, fill_reducing_order
 from ldf_fem.mesh.space import Space
 from ldf_fem.parallel import total
 
@@ -18,6 +20,7 @@ class Assembler:
         node_of_unknown: Their node numbers.
         held: All the nodes that have their values, periodic copies too, and the unknown of each.
         index_of_dof: The global number of each dof's unknown, or −1.
+        method: How matrices on all the ranks are solved.
     """
 
     def __init__(self, space: Space, is_pinned: np.ndarray, bilinear: dolfinx.fem.Form) -> None:
@@ -30,8 +33,11 @@ class Assembler:
         self._number(np.flatnonzero(~(is_pinned | is_copy)[nodes[: space.owned]]))
         if self.comm.size == 1 and self.size > 1:
             # One fill-reducing order, found once, then serves every factorisation.
-            kind = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
-            self._number(self._dofs[self._pattern.getOrdering(kind)[0].indices])
+            self._number(self._dofs[fill_reducing_order(self._pattern)])
+        count, d = space.nodes.count, space.nodes.mesh.dimension
+        self.method = Method.for_size(count, d, self.comm.size)
+        is_dealt = self.comm.size > 1 and count < DISTRIBUTED_FROM[d]
+        self._dealer = Transposition(self._pattern, self.comm) if is_dealt else None
 
     def _number(self, dofs: np.ndarray) -> None:
         self._dofs, self.size = dofs, len(dofs)
@@ -149,6 +155,15 @@ class Assembler:
         dolfinx.fem.assemble_matrix(self._entries, form)
         matrix.setValuesCOO(self._entries.data, PETSc.InsertMode.INSERT_VALUES)
         return matrix
+
+    def operator(self, matrix: PETSc.Mat, symmetric: bool = True) -> Operator:
+        """What solves with a matrix that will not change."""
+        split, nodes = Operator(matrix, self.method, symmetric=symmetric), self.space.nodes
+        if self._dealer is None:
+            return split
+        method = Method.for_size(nodes.count, nodes.mesh.dimension, 1)
+        whole = Operator(self._dealer.whole(matrix), method, symmetric=symmetric)
+        return DealtOperator(split, self._dealer, lambda: whole)
 
     def matrix_of_cells(self, blocks: np.ndarray) -> PETSc.Mat:
         """The sum of blocks [cell, node, node], given for all the mesh's cells."""

@@ -1,23 +1,24 @@
 """PETSc matrices and solvers acting on arrays, and the choice of solver by size."""
 
-from collections.abc import Callable, Iterator, Mapping
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from enum import Enum
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ldf_fem.algebra.transposition import Transposition
 from ldf_fem.errors import SolverError
 
 OPTIONS_PREFIX = "ldf_"
 
 # Unknowns a slice at which each method takes over, by dimension (docs/performance.md).
-_SUPERNODAL_FROM = {
-    1: np.inf,
-    2: 100_000,
-    3: 500,
-}
+_SUPERNODAL_FROM = {1: np.inf, 2: 100_000, 3: 500}
+DISTRIBUTED_FROM = {1: 0, 2: 100_000, 3: 20_000}  # a split mesh's factorisations are split too
 SHARED_FROM = {1: np.inf, 2: 400, 3: 200}  # one factorisation preconditions every slice
 _MULTIGRID_FROM = {1: np.inf, 2: 1_000_000, 3: 100_000}
 
@@ -131,6 +132,14 @@ class Operator:
         found.destroy()
         return result
 
+    def solve_each(self, operators: Sequence["Operator"], rows: np.ndarray, how: str) -> np.ndarray:
+        """Each row solved with its own operator, which is of this kind, by the method named."""
+        result, first = np.empty(rows.shape), 0
+        for operator, run in itertools.groupby(operators):
+            last = first + len(list(run))
+            result[first:last], first = getattr(operator, how)(rows[first:last]), last
+        return result
+
     def plus(self, factor: float, other: "Operator") -> "Operator":
         """This matrix plus `factor` times another of the same sparsity."""
         matrix = self.matrix.copy()
@@ -171,6 +180,44 @@ class Operator:
             self._ksp.setOperators(self.matrix)
             configure(self._ksp, self.method, self.symmetric, self._is_ordered)
         return self._ksp
+
+
+class DealtOperator(Operator):
+    """One on a split mesh, for which each rank solves some of the rows whole.
+
+    Args:
+        whole: Makes the operator on one rank. It is not collective, and is called only if needed.
+    """
+
+    def __init__(self, split: Operator, dealer: Transposition, whole: Callable[[], Operator]):
+        super().__init__(split.matrix, split.method, symmetric=split.symmetric)
+        self._dealer, self._whole = dealer, functools.cache(whole)
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        return self._alone(b, "solve")
+
+    def precondition(self, b: np.ndarray) -> np.ndarray:
+        return self._alone(b, "precondition")
+
+    def transpose_solve(self, b: np.ndarray) -> np.ndarray:
+        return self._alone(b, "transpose_solve")
+
+    def solve_each(self, operators: Sequence[Any], rows: np.ndarray, how: str) -> np.ndarray:
+        def solve(mine: slice, whole: np.ndarray) -> np.ndarray:
+            return Operator.solve_each(self, [its._whole() for its in operators[mine]], whole, how)
+
+        return self._dealer.apply(rows, solve)
+
+    def plus(self, factor: float, other: Operator) -> Operator:
+        split = super().plus(factor, other)
+        if not isinstance(other, DealtOperator):
+            return split
+        one, another = self._whole, other._whole
+        return DealtOperator(split, self._dealer, lambda: one().plus(factor, another()))
+
+    def _alone(self, b: np.ndarray, how: str) -> np.ndarray:
+        rows = np.atleast_2d(b)
+        return self.solve_each([self] * len(rows), rows, how).reshape(b.shape)
 
 
 def configure(ksp: PETSc.KSP, method: Method, symmetric: bool, is_ordered: bool = True) -> None:

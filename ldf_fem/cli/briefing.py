@@ -28,8 +28,8 @@ def briefing(system: System) -> str:
     rim = mesh.boundary(WHOLE_BOUNDARY)
     wall = rim & ~mesh.glued
     if mesh.glued.any():
-        share = _measure(mesh, mesh.glued) / _measure(mesh, rim)
-        lines.append(f"periodic: {100 * share:.3g}% of the boundary")
+        joined = _measure(mesh, mesh.glued) / _measure(mesh, rim)
+        lines.append(f"periodic: {100 * joined:.3g}% of the boundary")
     if system.model.conductivities:
         lines.append(f"conductivity: {in_words(system.model.conductivity)}")
     for name, facets in system.reservoirs.contacts(mesh).items():

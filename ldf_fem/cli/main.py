@@ -1,6 +1,7 @@
 """The entry point: from the command line to an exit status."""
 
 import argparse
+import gc
 import io
 import shlex
 import sys
@@ -49,6 +50,8 @@ def run(words: Sequence[str], *, own_process: bool = False) -> int:
         return complain(error) if speaks else Status.DONE
     from ldf_fem.cli.job import execute
 
+    if own_process:
+        gc.freeze()  # so that collecting a level's garbage need not walk through all the imports
     return execute(arguments, stdout)
 
 

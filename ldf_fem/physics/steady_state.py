@@ -13,7 +13,7 @@ from scipy.integrate import cumulative_trapezoid
 
 from ldf_fem.algebra.assembly import Assembler
 from ldf_fem.algebra.compiler import Bound, Writer, bind
-from ldf_fem.algebra.linear import OPTIONS_PREFIX, Method, Operator, configure, reason_name
+from ldf_fem.algebra.linear import OPTIONS_PREFIX, Operator, configure, reason_name
 from ldf_fem.algebra.slices import SliceAssembler
 from ldf_fem.errors import InputError, SolverError
 from ldf_fem.mesh.adaptivity import CellIntegrals
@@ -62,7 +62,6 @@ class SteadyState:
             fault = "the reservoirs pin every node: take a finer mesh or a higher degree"
             raise InputError(fault, subject="discretization")
         self.space = Space(nodes, layout.space)
-        self.method = Method.for_size(nodes.count, mesh.dimension, layout.space.size)
 
         self.function = dolfinx.fem.Function(self.space.V, name="rho_bar")
         self.symbols = symbols_for(model, mesh.dimension, mesh.order, nodes.degree)
@@ -90,7 +89,7 @@ class SteadyState:
 
     def operator(self, form: dolfinx.fem.Form, symmetric: bool = True) -> Operator:
         """A bilinear form on the unknowns. Collective in space."""
-        return Operator(self.assembler.matrix(form), self.method, symmetric=symmetric)
+        return self.assembler.operator(self.assembler.matrix(form), symmetric)
 
     @cached_property
     def slice_assembler(self) -> SliceAssembler:
@@ -146,7 +145,7 @@ class SteadyState:
         # Ranks that differed in the last bit could round a shift differently.
         return self.layout.world.bcast(float(rate))
 
-    def resolvent(self, shift: float, drifts: bool = True) -> Operator:
+    def _resolvent(self, shift: float, drifts: bool = True) -> Operator:
         """relaxation + shift · mass, kept with its factorisation for the next solve.
 
         Args:
@@ -158,6 +157,12 @@ class SteadyState:
                 shift, self.mass
             )
         return self.resolvents[key]
+
+    def resolve(
+        self, shifts: np.ndarray, rows: np.ndarray, how: str = "solve", drifts: bool = True
+    ) -> np.ndarray:
+        """Each row solved with the resolvent of its shift, by the `Operator`'s method named."""
+        return self.mass.solve_each([self._resolvent(s, drifts) for s in shifts], rows, how)
 
     def harmonic(self, weights: Mapping[str, float]) -> np.ndarray:
         """[node] what has these values on the reservoirs, and diffuses no further. Collective."""
@@ -278,7 +283,7 @@ class SteadyState:
         snes.setFunction(residual, work)
         snes.setJacobian(jacobian, matrix)
         snes.setTolerances(rtol=0.0, atol=1e-50, stol=1e-9, max_it=40)
-        configure(snes.getKSP(), self.method, symmetric=False)
+        configure(snes.getKSP(), assembler.method, symmetric=False)
         snes.setFromOptions()
         snes.solve(None, x)
         assembler.fill(self.function, x.array_r)

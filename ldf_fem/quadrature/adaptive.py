@@ -101,7 +101,8 @@ def adapted_rule(
     profile = profile or integrand
     tiling = Tiling(roots, integrand, profile, max(degree, _LOWEST_DEGREE), tolerance)
     max_points += tiling.points_per_piece * len(cells)
-    findings = find_narrow_features(roots, profile, enclosure) if enclosure else None
+    noise = NOISE_GAIN * float(np.ravel(floors)[0])
+    findings = find_narrow_features(roots, profile, enclosure, noise) if enclosure else None
     if findings is None:
         _sample_densely(tiling, floors, max_points)
         findings = Findings(roots[:0], 0.0, 0.0)

@@ -37,9 +37,13 @@ class Findings(NamedTuple):
 
 
 def find_narrow_features(
-    pieces: Pieces, integrand: Integrand, enclosure: Enclosure
+    pieces: Pieces, integrand: Integrand, enclosure: Enclosure, noise: float = 0.0
 ) -> Findings | None:
-    """Search for what sampling would miss in component 0; None if the enclosure has no bounds."""
+    """Search for what sampling would miss in component 0; None if the enclosure has no bounds.
+
+    Args:
+        noise: The width that rounding alone can give the bounds, however faint the profile.
+    """
     d = pieces.mesh.dimension
     features, found, unexplored = pieces[:0], 0.0, 0.0
     boxes_left, tiles = _MAX_BOXES + 2 * len(pieces), len(pieces)
@@ -62,7 +66,7 @@ def find_narrow_features(
         features += pieces[met]
         found += 2**d * stakes[met].sum()
 
-        follow = (widths > _NOISE * scale) & (pieces.insets < LARGEST_INSET)
+        follow = (widths > max(_NOISE * scale, noise)) & (pieces.insets < LARGEST_INSET)
         is_closing = widths <= 0.65 * parent_widths
         if tiles >= _FIRST_TILES[d]:
             follow &= ~is_closing | (widths > scale)

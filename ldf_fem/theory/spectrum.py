@@ -109,7 +109,7 @@ def _eigensolver(state: SteadyState, operator: Operator, weight: Operator) -> It
     eps.setTolerances(1e-11)
     eps.getST().setType(SLEPc.ST.Type.SINVERT)
     eps.getST().getKSP().setOptionsPrefix(OPTIONS_PREFIX)
-    configure(eps.getST().getKSP(), state.method, symmetric=True)
+    configure(eps.getST().getKSP(), state.assembler.method, symmetric=True)
     yield eps
     eps.destroy()
 

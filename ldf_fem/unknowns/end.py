@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ldf_fem.action.action import Action
-from ldf_fem.algebra.linear import Operator
 from ldf_fem.errors import concerning
 from ldf_fem.mesh.reference import basis
 from ldf_fem.parallel import total
@@ -132,7 +131,7 @@ class End:
             points = slice(starts[cell], starts[cell + 1])
             blocks[cell] = shapes[points].T @ weighted[points]
         matrix = self._state.assembler.matrix_of_cells(total(self._comm, blocks))
-        self.compliance = Operator(matrix, self._state.method)
+        self.compliance = self._state.assembler.operator(matrix)
         self.coupling = self._equilibrium.moments(rule, self.chi * self.w)
         self.variance = self.integral(self.chi * self.w**2)
 

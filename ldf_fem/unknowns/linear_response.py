@@ -38,7 +38,9 @@ class LinearResponse(NamedTuple):
             np.array([start[0].deviation, state.mass.solve(weight)]),
         )
         for _ in range(_STEPS):
-            rows = state.resolvent(rate, drifts=False).solve(rate * state.mass.times(rows))
+            rows = state.resolve(
+                np.full(len(rows), rate), rate * state.mass.times(rows), drifts=False
+            )
         if final.is_free:
             steady, (low, high) = state.assembler.restrict(state.nodal), state.model.range
             margin = 1e-3 * np.minimum(np.minimum(steady - low, high - steady), equilibrium.room)

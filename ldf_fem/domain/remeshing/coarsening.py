@@ -90,7 +90,7 @@ def _repeat(gmsh: Gmsh, geometry: Geometry, periods: np.ndarray) -> None:
             for points in corners
         ]
     )
-    copies: set[int] = set()
+    copies: set[int | np.integer] = set()
     for period in periods:
         affine = np.eye(4)
         affine[:d, [*range(d), 3]] = period.T
