@@ -88,8 +88,8 @@ def starts(seed):
 
 
 def media(seed):
-    """Layered and graded conductors, cylinders, tensors and rotational fields."""
-    rng, kind = np.random.default_rng([12, seed]), seed % 5
+    """Layered and graded conductors, cylinders, inclusions, tensors and rotational fields."""
+    rng, kind = np.random.default_rng([12, seed]), seed % 6
     left, right = (uniform(rng, 0.1, 0.9) for _ in range(2))
     ends, bias = {"left": left, "right": right}, rng.choice([-1, 1]) * uniform(rng, 0.2, 3)
     edge, contrast, wave = (
@@ -113,6 +113,11 @@ def media(seed):
             f"{uniform(rng, -6, 6)}*cos({wave}*x)"
         )
         return Problem(line(model, left, right), ssep_target(rng, "rho_bar", mild=True), 1e-4, None)
+    if kind == 5:
+        a, b, y = (uniform(rng, 0.05, high) for high in (0.4, 0.4, 0.95))
+        grain = f"where(((x - {edge})/{a})^2 + ((y - {y})/{b})^2 < 1, {contrast}, 1)"
+        system = ldf.System(ldf.SSEP.with_conductivity(grain), ldf.rectangle(), ends)
+        return Problem(system, ldf.Current("right", bias=bias), 1e-3, None)
     skew, swirl = uniform(rng, -0.8, 0.8), uniform(rng, -8, 8)
     model = ldf.SSEP.with_conductivity([[1, skew], [skew, f"1 + {3 * edge:.4f}*x"]])
     if kind == 4:

@@ -30,14 +30,21 @@ def jumps_across(mesh: SimplexMesh, signal: Signal) -> np.ndarray:
 
 def cut_at_jumps(mesh: SimplexMesh, signal: Signal) -> SimplexMesh:
     """The mesh with a vertex wherever an edge crosses a jump. A flat one is then on its facets."""
+    return split_edges(mesh, *crossings(mesh, signal))
+
+
+def crossings(
+    mesh: SimplexMesh, signal: Signal, margin: float = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """The edges [crossing, end] that cross a jump, and how far along."""
     edges, identity = Edges(mesh), np.eye(mesh.dimension + 1)
     cells, sides = np.divmod(np.unique(edges.of_cell, return_index=True)[1], len(edges.corners))
     starts, ends = (_nudged(identity[corner]) for corner in edges.corners[sides].T)
-    crossed, fractions, _ = _jumps_along(mesh, signal, cells, starts, ends)
+    crossed, fractions, _ = jumps_along(mesh, signal, cells, starts, ends)
     fractions = fractions + _NUDGE * (0.5 - fractions) * (mesh.dimension == 1)
-    is_clear = np.abs(fractions - 0.5) < 0.5 - _MARGIN[mesh.dimension]
+    is_clear = np.abs(fractions - 0.5) < 0.5 - (margin or _MARGIN[mesh.dimension])
     is_clear &= mesh.diameters[cells[crossed]] > 1e-7 * mesh.extent
-    return split_edges(mesh, edges.ends[crossed[is_clear]], fractions[is_clear])
+    return edges.ends[crossed[is_clear]], fractions[is_clear]
 
 
 def misplaced(mesh: SimplexMesh, signal: Signal) -> np.ndarray:
@@ -48,14 +55,14 @@ def misplaced(mesh: SimplexMesh, signal: Signal) -> np.ndarray:
         np.tile(_nudged(a), (count, 1))
         for a in ((1 - np.eye(corners)) / mesh.dimension, np.eye(corners))
     )
-    crossed, t, sizes = _jumps_along(mesh, signal, cells, middles, apexes)
+    crossed, t, sizes = jumps_along(mesh, signal, cells, middles, apexes)
     beyond = np.minimum(mesh.dimension * t, (1 - t) ** mesh.dimension)
     parts = np.zeros(count)
     np.maximum.at(parts, cells[crossed], beyond * np.minimum(sizes, 2))
     return parts
 
 
-def _jumps_along(
+def jumps_along(
     mesh: SimplexMesh, signal: Signal, cells: np.ndarray, starts: np.ndarray, ends: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For segments between barycentric points of cells: each jump's segment, place and size."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ldf_fem.errors import InputError, Subject, concerning
-from ldf_fem.mesh import jumps
+from ldf_fem.mesh import bending, jumps
 from ldf_fem.mesh.field import describe_point
 from ldf_fem.mesh.reference import basis, gauss_rule, just_inside, lagrange
 from ldf_fem.mesh.simplices import WHOLE_BOUNDARY, SimplexMesh
@@ -87,8 +87,8 @@ class Medium:
             self.sampled(mesh, np.arange(len(mesh.cells)), points)
 
     def followed(self, mesh: SimplexMesh) -> SimplexMesh:
-        """The mesh, cut wherever an edge crosses a jump."""
-        return jumps.cut_at_jumps(mesh, self._signal) if self.varies else mesh
+        """The mesh, with facets along the jumps."""
+        return bending.followed(mesh, self._signal) if self.varies else mesh
 
     def _borders(self, mesh: SimplexMesh) -> np.ndarray:
         """[cell, corner] whether the medium jumps across the opposite facet."""

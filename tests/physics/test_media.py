@@ -125,8 +125,8 @@ def test_a_curved_jump_in_a_formula_agrees_with_a_region():
     model = ldf.SSEP.with_conductivity("where((x - 0.7)^2 + (y - 0.35)^2 < 0.25^2, 0.01, 1)")
     system = ldf.System(model, ldf.rectangle([[0, 1.5], [0, 1]], periodic=["y"]), ENDS)
     exact = ldf.solve(grain(ldf.SSEP), ldf.Current("drain", bias=1), tolerance=1e-6)
-    result = ldf.solve(system, ldf.Current("right", bias=1), tolerance=1e-2)
-    assert_generates(result, exact.generating_function, 1e-2)
+    result = ldf.solve(system, ldf.Current("right", bias=1), tolerance=1e-5)
+    assert_generates(result, exact.generating_function, 1e-5)
 
 
 @pytest.mark.parametrize("version", [2.2, 4.1])
