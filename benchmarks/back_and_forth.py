@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg.lapack import dgtsv
 from scipy.special import expit, logit, rel_entr
 
-LEFT, RIGHT, BIAS, REACH = 0.8, 0.2, 1.0, 6.0
+LEFT, RIGHT, BIAS = 0.8, 0.2, 1.0
 EXACT = 0.4567402899
 _MEMORY = 5
 
@@ -20,9 +20,10 @@ _MEMORY = 5
 def run(cells, steps, accuracy):
     """The generating function, the seconds and the sweeps, with so many cells on each side."""
     began = time.perf_counter()
-    edges = REACH * np.sinh(2.5 * np.linspace(-1, 1, 2 * cells + 1)) / np.sinh(2.5)
+    reach = 2.7 * np.sqrt(-np.log10(accuracy))
+    edges = reach * np.sinh(2.5 * np.linspace(-1, 1, 2 * cells + 1)) / np.sinh(2.5)
     x, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
-    gaps = np.diff(np.r_[-REACH, x, REACH])
+    gaps = np.diff(np.r_[-reach, x, reach])
     lapses = np.diff(np.sin(np.linspace(0, np.pi / 2, steps + 1)) ** 2)
     weight, given = BIAS * (x > 0), np.where(x < 0, LEFT, RIGHT)
 

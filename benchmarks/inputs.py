@@ -14,6 +14,19 @@ from mpi4py import MPI
 
 DEMO = Path(__file__).resolve().parents[1] / "demos" / "device.toml"
 DEVICE = DEMO.parents[1] / "meshes" / "device.geo"
+POROUS = """
+SetFactory("OpenCASCADE");
+Rectangle(1) = {0, 0, 0, 2, 1};
+For n In {0:59}
+  x = 0.12 + 0.16*(n % 12) + 0.015*Cos(3*n);
+  y = 0.1 + 0.2*Floor(n/12) + 0.02*Sin(5*n);
+  Disk(2 + n) = {x, y, 0, 0.045 + 0.015*Sin(7*n)};
+EndFor
+BooleanDifference(99) = {Surface{1}; Delete;}{Surface{2:61}; Delete;};
+Physical Curve("source") = Curve In BoundingBox{-0.01, -1, -1, 0.01, 2, 1};
+Physical Curve("drain") = Curve In BoundingBox{1.99, -1, -1, 2.01, 2, 1};
+Physical Surface("plate") = {99};
+"""
 SQUARE = """
 [model]
 name = "ssep"
@@ -82,6 +95,17 @@ def meshes():
                 f"{count} triangles: {ours['seconds']:.1f} s, {ours['memory']:.2f} GiB, "
                 f"{ours['seconds'] / plain:.1f} Poisson solves"
             )
+
+
+def porous():
+    """A plate with 60 holes, as a geometry and as an ordinary .msh."""
+    with tempfile.TemporaryDirectory() as folder:
+        (script := Path(folder, "plate.geo")).write_text(POROUS)
+        count = write_mesh(script, 200_000, path := Path(folder, "plate.msh"))
+        geometry, mesh = (timing.solve(device(file))["seconds"] for file in (script, path))
+        print(
+            f"the .geo: {geometry:.1f} s; {count} triangles: {mesh:.1f} s, {mesh / geometry:.1f}×"
+        )
 
 
 def tables():

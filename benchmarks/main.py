@@ -3,18 +3,20 @@
 import argparse
 import cProfile
 import dataclasses
+import functools
 import pstats
 import sys
 import tempfile
 import time
 from pathlib import Path
 
+import back_and_forth
 import baseline
+import inputs
 import numpy as np
 import sweep
 import timing
 from cases import CASES, HARD_CASES
-from inputs import meshes, tables
 from matplotlib.figure import Figure
 from mpi4py import MPI
 
@@ -65,15 +67,58 @@ def speed():
 
 
 def ranks():
-    """Two ranks against one."""
-    case = timing.square(degree=5, mesh_size=1 / 24, time_intervals=12, time_degree=5)
-    one, two = (timing.solve(case, ranks) for ranks in (1, 2))
-    in_space = timing.solve(case + "[solver]\ntime_ranks = 1\n", 2)
-    print(f"{one['dofs']} unknowns × {one['slices']} slices: {one['seconds']:.1f} s on one rank")
-    for name, result in (("time", two), ("space", in_space)):
-        print(
-            f"split in {name}: {result['seconds']:.1f} s, {one['seconds'] / result['seconds']:.2f}×"
+    """Two ranks against one, on a whole adaptive run."""
+    case = inputs.device(inputs.DEVICE).replace("1e-4", "3e-8")
+    one = timing.solve(case)
+    print("{dofs} unknowns × {slices} slices: {seconds:.1f} s on one rank".format(**one))
+    for name, more in (("time", ""), ("space", "time_ranks = 1\n")):
+        seconds = timing.solve(case + more, 2)["seconds"]
+        print(f"split in {name}: {seconds:.1f} s, {one['seconds'] / seconds:.2f}×")
+
+
+def crowd():
+    """More ranks than there are cores: φ, and the largest rank's memory."""
+    case = timing.square(degree=4, mesh_size=1 / 32, time_intervals=8, time_degree=4)
+    for count in (1, 2, 4, 8, 16):
+        print(count, "ranks: φ = {phi:.12g}, {memory:.2f} GiB".format(**timing.solve(case, count)))
+
+
+def currents():
+    """The device's current against its profile, and a scan of 50, in one warm process."""
+
+    def seconds(demo, question=ldf.solve, *arguments):
+        runs = []
+        for _ in range(5):
+            case = read_case(HERE.parent / "demos" / f"{demo}.toml", MPI.COMM_WORLD)
+            started = time.perf_counter()
+            question(case.system, case.target, *arguments)
+            runs.append(time.perf_counter() - started)
+        return np.median(runs)
+
+    profile, current = seconds("device"), seconds("current")
+    print(f"a current {current:.2f} s, a profile {profile:.2f} s: {current / profile:.2f}")
+    print(f"a scan of 50: {seconds('current', ldf.scan, 50) / current:.1f} solves")
+
+
+def finite_time():
+    """The annealed step, beside the back-and-forth iteration on the coarsest grid that will do."""
+    start = ldf.Start(1, "where(x < 0, 0.8, 0.2)", annealed=True)
+
+    def ours(tolerance):
+        system = ldf.System(ldf.SSEP, ldf.interval([-8, 8]), {"left": 0.8, "right": 0.2})
+        result = ldf.solve(
+            system, ldf.Current(region="x > 0", bias=1), start=start, tolerance=tolerance
         )
+        return result.seconds, abs(result.generating_function / back_and_forth.EXACT - 1)
+
+    def theirs(cells, tolerance):
+        value, seconds, _ = back_and_forth.run(cells, cells, tolerance / 10)
+        return seconds, abs(value / back_and_forth.EXACT - 1)
+
+    for tolerance, cells in ((1e-4, 66), (1e-6, 660)):
+        for name, run in (("ldf_fem", ours), ("baseline", functools.partial(theirs, cells))):
+            seconds, error = np.median([run(tolerance) for _ in range(3)], axis=0)
+            print(f"{name} at {tolerance:g}: {seconds:.2f} s, error {error:.1e}")
 
 
 def scale():
@@ -151,7 +196,7 @@ def solvers():
 
 
 def kills():
-    """Twenty kills at random moments."""
+    """A hundred kills at random moments."""
     print(timing.run([sys.executable, HERE / "kills.py"])[0].decode())
 
 
@@ -193,7 +238,8 @@ def honesty():
 BENCHMARKS = {
     f.__name__: f
     for group in (
-        (speed, meshes, tables, ranks, scale, scan, startup, phases, solvers),
+        (speed, inputs.meshes, inputs.porous, inputs.tables, currents, finite_time),
+        (ranks, crowd, scale, scan, startup, phases, solvers),
         (accuracy, hard, honesty, endurance, kills),
     )
     for f in group

@@ -7,7 +7,7 @@
 import os.path
 import sys
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __all__ = [
     "FREE",

@@ -93,6 +93,7 @@ class Action:
         self._ends, self._value, self._drive = np.full(1, np.nan), np.nan, Drive(0.0)
         self.psi, self.running, self.bias = np.zeros(self.shape), np.zeros(self.shape[0]), 0.0
         self._slices = np.zeros(self.shape)
+        self._price: np.ndarray | None = None
         self.roughness = Roughness(state, grid, self.lift)
         self.preconditioner = Preconditioner(self, spacing)
 
@@ -136,7 +137,7 @@ class Action:
         if self.layout.world.allreduce(is_known and drive == self._drive, MPI.LAND):
             return self._value
         self._slices, self._ends, self._drive = slices.copy(), ends.copy(), drive
-        self._price: np.ndarray | None = None
+        self._price = None
         self._rates = self.rates(slices, ends)
         self._deviation, rate = self._spread(slices), self._spread(self._rates)
         self._update_stiffness()

@@ -108,6 +108,8 @@ def _from_start(
     descent = level.descend(level.start(start), watch=watch)
     if start and not np.isfinite(descent.value):
         descent = level.descend(level.start(None), watch=watch)
+    if not np.isfinite(descent.value):  # as when linear response to a bias overshoots the range
+        descent = follow(level, level.question.partway, 1 / 4, watch)
     if not np.isfinite(descent.value):
         raise SolverError("the action is not finite, even for the first guess at the history")
     branch = level.settle(descent)

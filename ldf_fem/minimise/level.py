@@ -54,8 +54,11 @@ class Level:
         self.action, self.question, self._is_layered = action, question, is_layered
         self._given, self.comm = tolerance, action.layout.world
         self.tolerance = tolerance or _FIXED_TOLERANCE[action.state.nodes.mesh.dimension]
-        # Only a finer grid can help a guarded descent, and only a growing σ lets one run away.
-        self.is_guarded = tolerance is not None and not action.state.model.has_concave_mobility
+        # Only a finer grid can help a guarded descent. One can run away if σ grows fast, or if a
+        # current can gain from ever more particles.
+        model = action.state.model
+        is_pushed = action.lift is not None and np.isinf(model.range).any()
+        self.is_guarded = tolerance is not None and (is_pushed or not model.has_concave_mobility)
         self.unknowns = question.unknowns(action, max(0.04 * self.tolerance, 1e-13))
         self.accuracy = min(_OPTIMISER * tolerance, 3e-6) if tolerance else 1e-10
         if self.unknowns.has_slope:
@@ -111,6 +114,8 @@ class Level:
         for _ in range(_MOST_ANCHORINGS):
             self._anchor(start, accuracy, is_needed=newton > 0 or price < np.inf)
             descent = minimise(unknowns, start.x, accuracy, least_steps, watch, self.is_guarded)
+            if not np.isfinite(descent.value):
+                return descent
             newton, krylov = newton + descent.newton_iterations, krylov + descent.krylov_iterations
             before, price, floor, scale = price, self.price(), start.floor, unknowns.scale
             if (

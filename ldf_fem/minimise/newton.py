@@ -193,6 +193,10 @@ class _Run:
         self.preconditioned = gradient, self.precondition(gradient)
         relative = abs(self._unknowns.comm.allreduce(gradient @ self.preconditioned[1])) / 2
         self.decrement = self._scale * relative
+        if not np.isfinite(relative):
+            self.failure, self.decrement = UNRESOLVED, np.inf
+            tao.setConvergedReason(PETSc.TAO.ConvergedReason.DIVERGED_USER)
+            return
         if self._unknowns.preconditioner.follows_history and relative > self._unknowns.rounding:
             # It is blind to soft directions, which only a step can try.
             self.decrement = max(self.decrement, min(gain, self.decrement / _SOFTEST))

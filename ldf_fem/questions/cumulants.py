@@ -6,7 +6,7 @@ plan itself is worth shows on richer ones; the loop of error control then makes 
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import Chebyshev, chebyshev
@@ -43,13 +43,26 @@ def cumulants_of(
         for sign in (1, -1):
             stage, summary = solver.answer(question.demanding(bias=sign * reach / 3))
         status(system.comm, phase="finding the cumulants")
+        rough = None
         try:
             with deadline.enforced(first.deadline if best else None):
-                values, errors = _measured(stage, summary, order, reach)
+                rough = _differentiated(stage, order, reach, first.deadline)
+            values, errors = rough.values, rough.errors
+            with deadline.enforced(first.deadline):
+                errors = (
+                    errors + _of_the_plan(stage, summary, rough, reach) if tolerance else errors
+                )
         except MISHAPS as mishap:
-            if best is None:
+            if best:
+                return replace(best[1], reason=first.in_words(mishap))
+            if rough is None:
                 raise
-            return replace(best[1], reason=first.in_words(mishap))
+            return Cumulants(
+                cumulants=rough.values[:order].tolist(),
+                error_estimate=_sizes(rough.values, reach)[:order].tolist(),
+                converged=False,
+                reason=first.in_words(mishap),
+            )
         if not tolerance:
             return Cumulants(
                 cumulants=values[:order].tolist(),
@@ -99,29 +112,38 @@ def interpolated(stage: Stage, radius: float, count: int, **changes: Any) -> Che
     return Chebyshev.fit(biases, values, count - 1, domain=(-radius, radius))
 
 
-def _measured(
-    stage: Stage, summary: Summary, order: int, reach: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """At least two cumulants, and their errors."""
-    order, tolerance, plan = max(order, 2), stage.hierarchy.settings.tolerance, stage.plan
+class _Derivatives(NamedTuple):
+    """At least two cumulants on one plan, from so many biases within a radius."""
 
-    def derivatives(series: Chebyshev) -> np.ndarray:
-        return np.array([series.deriv(n)(0.0) for n in range(order)])
+    values: np.ndarray
+    errors: np.ndarray
+    radius: float
+    points: int
 
+
+def _derivatives(series: Chebyshev, count: int) -> np.ndarray:
+    return np.array([series.deriv(n)(0.0) for n in range(count)])
+
+
+def _differentiated(stage: Stage, order: int, reach: float, end: float | None) -> _Derivatives:
+    order, tolerance = max(order, 2), stage.hierarchy.settings.tolerance
     fewest, tries = 2 * math.ceil(order / 2) + 4, []
     # Noise spoils a narrow span, and truncation a wide one.
     for more, width in ((0, 0.1), (4, 0.2), (10, 0.5), (10, 0.1), (14, 0.8)):
         count, radius = fewest + more, width * reach
         series = interpolated(stage, radius, count)
-        values = derivatives(series)
-        errors = np.abs(values - derivatives(series.truncate(count - 2)))
-        tries.append((np.max(errors / _sizes(values, reach)), count, radius, values, errors))
-        if tries[-1][0] < (tolerance or 1e-6) / 3:
+        values = _derivatives(series, order)
+        errors = np.abs(values - _derivatives(series.truncate(count - 2), order))
+        worst = float(np.max(errors / _sizes(values, reach)))
+        tries.append((worst, _Derivatives(values, errors, radius, count)))
+        if worst < (tolerance or 1e-6) / 3 or deadline.has_passed(end, stage.level().comm):
             break
-    _, count, radius, values, errors = min(tries, key=lambda attempt: attempt[0])
-    if not tolerance:
-        return values, errors
+    return min(tries, key=lambda attempt: attempt[0])[1]
 
+
+def _of_the_plan(stage: Stage, summary: Summary, found: _Derivatives, reach: float) -> np.ndarray:
+    """The errors that richer plans show."""
+    plan, values, errors = stage.plan, found.values, 0 * found.values
     grid, dimension = plan.grid, plan.mesh.dimension
     degree = plan.degree + TOP_DEGREES[dimension]
     probes: list[tuple[int, dict[str, Any]]] = [(plan.degree + 1, {"degree": degree})]
@@ -131,12 +153,11 @@ def _measured(
     if plan.inset:
         probes.append((3, {"inset": 4 * plan.inset}))
     for safety, changes in probes:
-        errors += safety * np.abs(
-            derivatives(interpolated(stage, radius, count, **changes)) - values
-        )
+        series = interpolated(stage, found.radius, found.points, **changes)
+        errors += safety * np.abs(_derivatives(series, len(values)) - values)
     sources = summary.error_sources or {}
     relative = (sources.get("geometry", 0) + sources.get("quadrature", 0)) / stage.branches[0].size
-    return values, errors + (relative + 1e-13) * _sizes(values, reach)
+    return errors + (relative + 1e-13) * _sizes(values, reach)
 
 
 def _sizes(values: np.ndarray, reach: float) -> np.ndarray:

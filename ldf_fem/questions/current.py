@@ -41,11 +41,17 @@ class CurrentQuestion(QuantityQuestion):
         mesh = system.domain.mesh()
         with shared_failure(system.comm):
             weights = _within(system, Nodes(mesh, 4), region) if region else weights
+        # A group has a tag number as well as a name, and either may stand for it.
+        held_as = {mesh.boundaries[name]: name for name in names if name in mesh.boundaries}
+        weights = {
+            name if name in names else held_as.get(mesh.boundaries.get(name, ()), name): weight
+            for name, weight in weights.items()
+        }
         for name in weights:
             if name not in names or not system.reservoirs.contacts(mesh)[name].any():
                 held = ", ".join(other for other in names if other != name)
                 raise InputError(
-                    f"the contact {name!r} is not a reservoir, so no current leaves through it; "
+                    f"the contact {name!r} is not a reservoir; only a whole one counts, and "
                     f"the reservoirs are: {held}"
                 )
         weights = {name: weights.get(name, 0.0) for name in names}

@@ -13,27 +13,24 @@ from scipy.sparse.csgraph import dijkstra
 
 from ldf_fem.errors import InputError
 from ldf_fem.mesh.space import Nodes
-from ldf_fem.parallel import shared_failure
-from ldf_fem.physics.profiles import Profile
+from ldf_fem.parallel import Layout, shared_failure
 from ldf_fem.physics.system import System
 from ldf_fem.questions.quantity import QuantityQuestion
 from ldf_fem.questions.start import QuantityFromStart
 
-_DEGREE = {1: 10, 2: 4, 3: 2}
+_DEGREE, _CELLS_ON_A_LINE = {1: 6, 2: 4, 3: 3}, 256
 
 
 def require_finite(system: System, question: QuantityQuestion) -> None:
     """Refuse a bias or a value for which the answer is infinite. Collective."""
     nodes, (value, bias, _) = _nodes(system), question.demand
+    sides = [side for side in (0, 1) if bias and system.farthest_potential(side) < np.inf]
+    steady = _steady(system, nodes) if sides else np.empty(0)
     with shared_failure(system.comm):
         if value is not None and question.frame.weights:
             _require_possible(system, question, nodes, value)
-        for side in (0, 1):
-            if (
-                bias
-                and system.farthest_potential(side) < np.inf
-                and (lump := _Lump(system, question, nodes, side)).gains(bias)
-            ):
+        for lump in (_Lump(system, question, nodes, steady, side) for side in sides):
+            if bias and lump.gains(bias):
                 low, high = 0.0, bias
                 for _ in range(25):
                     middle = (low + high) / 2
@@ -49,7 +46,8 @@ def require_finite(system: System, question: QuantityQuestion) -> None:
 def natural_bias(system: System, question: QuantityQuestion) -> float:
     """About the bias at which the response ceases to be linear. Collective."""
     model, frame = system.model, question.frame
-    rho = np.clip([*system.span, *frame.densities], *model.inner_range)
+    steady = _steady(system, _nodes(system)) if np.isinf(model.range).any() else np.empty(0)
+    rho = np.clip(np.concatenate([system.span, frame.densities, steady]), *model.inner_range)
     room = np.minimum(np.abs(rho[:, None] - model.range).min(axis=1), np.abs(rho).max() or 1.0)
     potential = np.min(2 * model.diffusivity(rho) / model.mobility(rho) * room)
     with shared_failure(system.comm):
@@ -62,7 +60,16 @@ def natural_bias(system: System, question: QuantityQuestion) -> float:
 
 
 def _nodes(system: System) -> Nodes:
-    return Nodes(system.domain.mesh(), _DEGREE[system.domain.dimension])
+    domain, size = system.domain, system.domain.mesh().extent / _CELLS_ON_A_LINE
+    return Nodes(
+        domain.mesh(size) if domain.dimension == 1 else domain.mesh(), _DEGREE[domain.dimension]
+    )
+
+
+def _steady(system: System, nodes: Nodes) -> np.ndarray:
+    """[node] ρ̄. Collective."""
+    layout = Layout.split(system.comm, system.comm.size)
+    return system.steady_state(nodes.mesh, nodes.degree, layout).nodal
 
 
 def _require_possible(
@@ -77,16 +84,24 @@ def _require_possible(
     gains = [taker - giver for giver in givers + inside for taker in takers + inside]
     for sign, word in ((1, "negative"), (-1, "positive")):
         if sign * value >= 0 and not any(sign * gain > 0 for gain in gains):
+            edge = ". At 0 itself the slope of I is infinite: give a value near it" * (value == 0)
             raise InputError(
                 f"the current cannot reach {value:g}: an empty reservoir gives nothing and a full "
-                f"one takes nothing, so it is strictly {word}"
+                f"one takes nothing, so it is strictly {word}{edge}"
             )
 
 
 class _Lump:
     """A huge lump of particles (side 1) or of holes (0), on its cheapest way between nodes."""
 
-    def __init__(self, system: System, question: QuantityQuestion, nodes: Nodes, side: int) -> None:
+    def __init__(
+        self,
+        system: System,
+        question: QuantityQuestion,
+        nodes: Nodes,
+        steady: np.ndarray,
+        side: int,
+    ) -> None:
         self._sign, frame, reservoirs = 2 * side - 1, question.frame, system.reservoirs
         self._price = self._price_from(system, side, reservoirs.at_nodes(nodes))
         self._held = reservoirs.weights_at_nodes(nodes, frame.weights)
@@ -103,13 +118,16 @@ class _Lump:
         self._tails, self._heads = np.hstack([[self._tails, self._heads], twins, twins[::-1]])
         self._work = np.append(self._work, np.zeros(twins.size))
 
+        # With no steady current, the free energy is the whole price of gathering a lump anywhere.
+        at_rest = self._price_from(system, side, steady)
+        drops = at_rest[self._tails[: len(push)]] - at_rest[self._heads[: len(push)]]
+        is_still = np.abs(drops - self._sign * push).max() <= 1e-3 * np.abs(drops).max()
         self._at_start = np.full(nodes.count, np.inf)
-        if isinstance(question, QuantityFromStart) and question.start.is_free:
-            given = question.start.profile
-            if given is None:
-                self._at_start = self._carried(self._price)
-            elif isinstance(given, Profile) and not given.follows_steady_state:
-                self._at_start = self._price_from(system, side, given.values(nodes.x))
+        start = question.start if isinstance(question, QuantityFromStart) else None
+        if frame.has_past:
+            self._at_start = at_rest if is_still else self._carried(self._price)
+        elif start and start.is_free and start.profile:
+            self._at_start = self._price_from(system, side, start.profile.values(nodes.x, steady))
 
     def gains(self, bias: float) -> bool:
         rate = self._sign * bias

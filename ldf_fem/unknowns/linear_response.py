@@ -46,9 +46,11 @@ class LinearResponse(NamedTuple):
             margin = 1e-3 * np.minimum(np.minimum(steady - low, high - steady), equilibrium.room)
             rho = np.clip(steady + rows[0], low + margin, high - margin)
             potentials[0, 0] = equilibrium.free_energy.potential(rho, steady)
-        potentials[:, 1] = -rows[1], rows[1]
+        # What lasts of the weight cannot change, unless a free start supplies it uncounted.
+        is_bound = bool(action.lift or not start[0].is_free)
+        potentials[:, 1] = -rows[1] * is_bound, rows[1]
 
-        drift, overlap = state.assembler.dot(rows, weight)
+        drift, overlap = state.assembler.dot(rows, weight) * [1, is_bound]
         flow, noise = (action.lift.mean, action.lift.variance) if action.lift else (0.0, 0.0)
         variance = max(squares - overlap, 1e-6 * squares) / equilibrium.curvature
         outside = action.grid.duration * noise + variance * action.grid.is_open

@@ -110,6 +110,29 @@ def test_format_1_keeps_loading():
     assert density.x.array == pytest.approx(exact, abs=2e-3)
 
 
+def test_format_2_keeps_loading():
+    """Free particles at ρ̄ = 1 and k = 2, with a bias of ½ on what leaves to the right.
+
+    The start is annealed about 1 + sin(πx)/2, and the duration is 0.05.
+    """
+    result, n = ldf.load(FORMAT_1.with_name("format2")), np.arange(1, 100_000)
+    # Poisson's law: from the start's particles, and from those that cross either way.
+    decays = 1 - np.exp(-0.1 * (np.pi * n) ** 2)
+    of_the_wave = decays[0] / (2 * np.pi)
+    each_way = 0.1 + np.sum(2 * decays / (np.pi * n) ** 2)
+    exact = (of_the_wave + each_way) * np.expm1(0.5) + each_way * np.expm1(-0.5)
+    assert result.generating_function == pytest.approx(exact, rel=1e-3)
+    assert result.observable_mean == pytest.approx(of_the_wave, rel=1e-3)
+
+    history = result.solution.histories[0]
+    x, mean = history.nodes.x[:, 0], history.undisturbed
+    wave = np.exp(-0.1 * np.pi**2) / 2
+    assert mean.density(0) == pytest.approx(1 + wave * np.sin(np.pi * x), abs=2e-3)
+    assert mean.current(0).max() == pytest.approx(2 * np.pi * wave, rel=2e-2)
+    assert history.momentum(-0.02)[x.argmax()] == pytest.approx(0.5)
+    assert 0 < result.action(-0.05) < result.phi
+
+
 def test_the_files_need_only_numpy_and_strict_json(new, tmp_path):
     new.save(tmp_path)
     manifest = json.loads((tmp_path / "result.json").read_text(), parse_constant=pytest.fail)

@@ -20,4 +20,4 @@ def test_a_coarse_grid_falls_short_by_its_known_error():
 def test_the_back_and_forth_iteration_converges_at_second_order():
     coarse, middle, fine = (back_and_forth.run(n, n, 1e-8)[0] for n in (30, 60, 120))
     assert (coarse - middle) / (middle - fine) == pytest.approx(4, abs=0.7)
-    assert fine == pytest.approx(back_and_forth.EXACT, rel=2e-5)
+    assert fine == pytest.approx(back_and_forth.EXACT, rel=5e-5)

@@ -2,10 +2,12 @@
 
 from pathlib import Path
 
+import dolfinx
 import numpy as np
 import pytest
 from cases import QUADRATIC, legendre, line
 from independent import Plate, exclusion_process
+from mpi4py import MPI
 from probing import assert_generates, assert_honest, at
 
 import ldf_fem as ldf
@@ -188,3 +190,34 @@ def test_a_scan_in_the_bias_lies_beside_its_gaussian():
 def test_what_has_no_finite_answer_is_refused(system, current, message):
     with pytest.raises(ldf.InputError, match=message):
         ldf.solve(system(), ldf.Current(**current))
+
+
+@pytest.mark.parametrize("bias", [6, -10])
+def test_free_particles_under_a_large_bias(bias):
+    result = ldf.solve(line(ldf.FREE, 2, 1), ldf.Current("right", bias=bias))
+    assert_generates(result, 2 * np.expm1(bias) + np.expm1(-bias), 1e-4)
+
+
+def test_a_contact_is_known_by_its_tag_number_too():
+    mesh = dolfinx.mesh.create_unit_interval(MPI.COMM_WORLD, 4)
+    ends = dolfinx.mesh.locate_entities_boundary(mesh, 0, lambda x: x[0] > -1)
+    mesh.topology.create_connectivity(0, 1)
+    numbers = 1 + (dolfinx.mesh.compute_midpoints(mesh, 0, ends)[:, 0] > 0.5).astype(np.int32)
+    domain = ldf.from_mesh(mesh, dolfinx.mesh.meshtags(mesh, 0, ends, numbers), {"drain": 2})
+    result = ldf.solve(ldf.System(ldf.SSEP, domain, {1: 0.8, "drain": 0.2}), ldf.Current(2, bias=1))
+    assert_generates(result, ldf.exact.ssep_current(1, 0.8, 0.2), 1e-4)
+
+
+def test_a_field_that_piles_energy_up_lowers_the_greatest_bias():
+    """In this equilibrium ρ̄ = 1/(1 − 0.8x), and the energy's cumulants are (n − 1)! ∫ ρ̄ⁿ."""
+    system = ldf.System(ldf.KMP.with_field(0.8), ldf.interval(), {"left": 1})
+    found = ldf.cumulants(system, ldf.Observable(1), 2, tolerance=1e-3)
+    assert found.cumulants == pytest.approx([np.log(5) / 0.8, 5], rel=1e-3)
+    with pytest.raises(ldf.InputError, match=r"infinite at and beyond a bias of 0\.2"):
+        ldf.solve(system, ldf.Observable(1, bias=0.21))
+
+
+def test_cumulants_keep_to_their_time():
+    found = ldf.cumulants(line(ldf.SSEP, 0.8, 0.2), ldf.Current("right"), 2, max_seconds=1e-3)
+    assert "max_seconds" in found.reason
+    assert np.all(np.abs(np.subtract(found.cumulants, [0.6, 0.44])) <= found.error_estimate)

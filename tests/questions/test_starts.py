@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import sweep
 from cases import CASES, legendre, line
 from finite_times import annealed_step, free_mass, on_the_line, quenched_free_step
 from independent import Plate
@@ -208,3 +209,17 @@ def test_what_cannot_be_is_refused(target, start, message):
     system = ldf.System(ldf.SSEP, ldf.rectangle(), {"left": 0.8, "right": 0.2})
     with pytest.raises(ldf.InputError, match=message):
         ldf.solve(system, target, start=ldf.Start(*start), tolerance=1e-2)
+
+
+@pytest.mark.parametrize("profile", ["1 + 4*(x < 0.3)", "rho_bar + 4*(abs(x - 0.3) < 0.002)"])
+def test_the_hottest_place_of_an_annealed_start_sets_the_greatest_bias(profile):
+    system = ldf.System(ldf.KMP, ldf.interval(), {"left": 1, "right": 1})
+    with pytest.raises(ldf.InputError, match=r"infinite at and beyond a bias of 0\.2,"):
+        ldf.solve(system, ldf.Observable("x > 0.8", bias=0.3), start=ldf.Start(2e-3, profile, True))
+
+
+@pytest.mark.parametrize("seed", [30001, 30038])
+def test_starts_whose_linear_response_is_a_poor_guess(seed):
+    outcome = sweep.run("starts", seed)
+    assert outcome.converged
+    assert outcome.error <= outcome.estimate
