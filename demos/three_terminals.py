@@ -19,7 +19,7 @@ def covariance(model: ldf.Model, source: float, drains: float) -> float:
     return (together - apart) / 4
 
 
-def demo(sources: Sequence[float] = (0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 1)) -> tuple[Numbers, Figure]:
+def demo(sources: Sequence[float] = (0.2, 0.4, 0.6, 0.8, 1)) -> tuple[Numbers, Figure]:
     figure, (axes,) = panels(1)
     numbers = {}
     for name, model in (("free particles", ldf.FREE), ("SSEP", ldf.SSEP)):

@@ -199,7 +199,7 @@ def _draw(folder: Folder, part: str, name: str, draw: Callable[[Path], object]) 
 @contextmanager
 def _optional(folder: Folder, what: str) -> Iterator[None]:
     """Turn any failure into a warning, since the result stands without its pictures."""
-    status(folder.comm, phase=f"writing the {what}")
+    status(folder.comm, phase=f"writing the {Path(what).stem}")
     try:
         yield
     except Exception as error:

@@ -126,6 +126,7 @@ class _Run:
 
     _accepted: _Point
     _latest: _Point | None = None  # at which the unknowns are evaluated
+    _told = _shift = 0.0  # the accepted value as TAO has it, and what is added to values for TAO
 
     def __init__(
         self,
@@ -148,10 +149,11 @@ class _Run:
         point = self._visit(x.array_r)
         # TAO raises on NaN, but backs away from a huge value.
         is_allowed = np.isfinite(point.value) and point.roughness < _GROWTH * self._most_roughness
-        return point.value / self._scale if is_allowed else 1e100
+        return (point.value + self._shift) / self._scale if is_allowed else 1e100
 
     def gradient(self, _: PETSc.TAO, x: PETSc.Vec, out: PETSc.Vec) -> None:
         self._accepted = self._visit(x.array_r)
+        self._told = self._accepted.value + self._shift
         is_finite = np.isfinite(self._accepted.value)
         out.array[:] = self._unknowns.gradient() / self._scale if is_finite else 0.0
         if not np.isfinite(out.norm()):  # on which TAO would raise
@@ -219,7 +221,9 @@ class _Run:
     def go_back(self) -> _Point:
         """After a rejected step TAO keeps its Hessian, part of which the trial has overwritten."""
         if self._latest is not self._accepted:
-            self._unknowns.value(self._accepted.x)
+            # ψ may be more exact now. TAO keeps the old value, which nothing might ever beat.
+            if np.isfinite(shift := self._told - self._unknowns.value(self._accepted.x)):
+                self._shift = shift
             self._latest = self._accepted
         return self._accepted
 

@@ -77,7 +77,7 @@ def variance(stage: Stage) -> float:
     """The second cumulant of a stage's quantity, as far as its plan holds it. Collective."""
     assert isinstance(stage.question, QuantityQuestion)
     radius = natural_bias(stage.hierarchy.system, stage.question) / 300
-    return float(interpolated(stage, radius, 2).deriv()(0.0))
+    return float(interpolated(stage, radius, count=2, order=2).deriv()(0.0))
 
 
 def _solved(solver: Solver, question: Question) -> Summary:

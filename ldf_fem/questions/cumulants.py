@@ -28,7 +28,8 @@ from ldf_fem.statement.settings import Settings
 MOST_ORDER = 8
 _MOST_ROUNDS = 5
 _VANISHING = 1e-3  # of its natural size, below which a cumulant is judged against that
-_EXACT = 1e-24  # the optimiser's accuracy
+_EXACT = 1e-24  # the optimiser's best accuracy
+_MAGNIFIED = 50
 
 
 def cumulants_of(
@@ -94,15 +95,17 @@ def cumulants_of(
     return best[1]
 
 
-def interpolated(stage: Stage, radius: float, count: int, **changes: Any) -> Chebyshev:
+def interpolated(stage: Stage, radius: float, count: int, order: int, **changes: Any) -> Chebyshev:
     """The quantity's value against its bias, on a stage's plan or on one with these changes."""
     question, guess = stage.question, None
     assert isinstance(question, QuantityQuestion)
+    # The value's error is the root of the optimiser's, and each derivative magnifies it.
+    noise = (stage.hierarchy.settings.tolerance or 0) / 100 / _MAGNIFIED ** (order - 1)
     biases, values = radius * chebyshev.chebpts1(count), []
     for bias in biases:
         level = stage.asking(question.demanding(bias=float(bias))).level(**changes)
         level.unknowns.settle_for(stage.branches[0].size)
-        descent = level.descend(level.start(guess), accuracy=_EXACT, least_steps=1)
+        descent = level.descend(level.start(guess), accuracy=max(noise**2, _EXACT), least_steps=1)
         if descent.failure and not descent.decrement < 1e-14 * level.unknowns.scale:
             raise SolverError(
                 f"the minimiser stopped short at a bias of {bias:.3g} ({descent.failure})"
@@ -131,7 +134,7 @@ def _differentiated(stage: Stage, order: int, reach: float, end: float | None) -
     # Noise spoils a narrow span, and truncation a wide one.
     for more, width in ((0, 0.1), (4, 0.2), (10, 0.5), (10, 0.1), (14, 0.8)):
         count, radius = fewest + more, width * reach
-        series = interpolated(stage, radius, count)
+        series = interpolated(stage, radius, count, order)
         values = _derivatives(series, order)
         errors = np.abs(values - _derivatives(series.truncate(count - 2), order))
         worst = float(np.max(errors / _sizes(values, reach)))
@@ -153,7 +156,7 @@ def _of_the_plan(stage: Stage, summary: Summary, found: _Derivatives, reach: flo
     if plan.inset:
         probes.append((3, {"inset": 4 * plan.inset}))
     for safety, changes in probes:
-        series = interpolated(stage, found.radius, found.points, **changes)
+        series = interpolated(stage, found.radius, found.points, len(values), **changes)
         errors += safety * np.abs(_derivatives(series, len(values)) - values)
     sources = summary.error_sources or {}
     relative = (sources.get("geometry", 0) + sources.get("quadrature", 0)) / stage.branches[0].size
