@@ -231,8 +231,8 @@ def _compare(name, result, phi, tolerance):
 
 
 def honesty():
-    """The error bar on a thousand random problems."""
-    sweep.main(first=20_000, max_seconds=60)
+    """The error bar on 1,600 random problems."""
+    sweep.main(first=40_000, max_seconds=120)
 
 
 BENCHMARKS = {

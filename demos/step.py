@@ -19,8 +19,10 @@ def demo(steps: int = 6) -> tuple[Numbers, Figure]:
         result = ldf.solve(system, current, start=start)
         numbers[f"{name} I(1)"] = result.phi
         rate.plot(table.value, table.phi, "o-", color=colour, label=name)
-        profiles.plot(x, sample(result.density(-1), x), "--", color=colour, label=f"{name}: start")
-        profiles.plot(x, sample(result.density(0), x), color=colour, label="end")
+        profiles.plot(
+            x, sample(result.start_profile(), x), "--", color=colour, label=f"{name}: start"
+        )
+        profiles.plot(x, sample(result.final_profile(), x), color=colour, label="end")
     rate.set(xlabel="Q, the total that crosses", ylabel="I(Q)")
     rate.legend()
     profiles.set(xlabel="x", ylabel="ρ", title="The likeliest way to Q = 1")

@@ -15,11 +15,11 @@ def covariance(model: ldf.Model, source: float, drains: float) -> float:
     reservoirs = {"edge9": source, "edge3": drains, "edge6": drains}
     system = ldf.System(model, ldf.polygon(FORK), reservoirs)
     currents = (ldf.Current(bias={"edge3": 1, "edge6": sign}) for sign in (1, -1))
-    together, apart = (ldf.cumulants(system, c, order=2).cumulants[1] for c in currents)
+    together, apart = (ldf.cumulants(system, c, 2, tolerance=1e-3).cumulants[1] for c in currents)
     return (together - apart) / 4
 
 
-def demo(sources: Sequence[float] = (0.2, 0.4, 0.6, 0.8, 1)) -> tuple[Numbers, Figure]:
+def demo(sources: Sequence[float] = (0.25, 0.5, 0.75, 1)) -> tuple[Numbers, Figure]:
     figure, (axes,) = panels(1)
     numbers = {}
     for name, model in (("free particles", ldf.FREE), ("SSEP", ldf.SSEP)):

@@ -11,7 +11,9 @@ import dolfinx
 import numpy as np
 from mpi4py import MPI
 
+from ldf_fem.errors import InputError
 from ldf_fem.files import stored
+from ldf_fem.mesh.field import Field
 from ldf_fem.mesh.space import Nodes, Space
 from ldf_fem.plot import pictures
 from ldf_fem.results.carrying import Carrier, carried
@@ -77,11 +79,13 @@ class Result(Summary):
 
     def final_profile(self, *, on: Carrier | None = None) -> dolfinx.fem.Function:
         """ρ_f on a mesh of its own which, unlike that of `density(0)`, follows any jump."""
-        field = self._history.fit_final()
-        if on is not None:
-            return carried(field.mesh, field.degree, field.values, "rho", on)
-        space = Space(Nodes(field.mesh, field.degree), self._history.deviation.comm)
-        return space.broken_function(field.values, "rho")
+        return self._fitted(self._history.fit_final(), on)
+
+    def start_profile(self, *, on: Carrier | None = None) -> dolfinx.fem.Function:
+        """The same for the density at the start: the likeliest one, if it may fluctuate."""
+        if len(self._history.ends) < 2:
+            raise InputError("only a history with a start has a start profile")
+        return self._fitted(self._history.ends[1].fit(), on)
 
     def branch(self, index: int) -> "Result":
         """The result for `minima[index]`; its error and verdict stay those of the lowest."""
@@ -122,6 +126,12 @@ class Result(Summary):
             return self._space.function(values, name)
         nodes = self._history.nodes
         return carried(nodes.mesh, nodes.degree, values[nodes.of_cell], name, on)
+
+    def _fitted(self, field: Field, on: Carrier | None) -> dolfinx.fem.Function:
+        if on is not None:
+            return carried(field.mesh, field.degree, field.values, "rho", on)
+        space = Space(Nodes(field.mesh, field.degree), self._history.deviation.comm)
+        return space.broken_function(field.values, "rho")
 
     @cached_property
     def _space(self) -> Space:

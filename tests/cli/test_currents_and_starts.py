@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from launch import command, in_process
 from PIL import Image
+from probing import at
 from scipy.special import rel_entr
 
 import ldf_fem as ldf
@@ -83,14 +84,10 @@ def test_a_start_from_a_file_is_stored_whole_and_animated(tmp_path):
     loaded.save(tmp_path / "copy")
     same_fields(loaded, ldf.load(tmp_path / "copy"), [0, -0.3, -0.7, -1])
     assert loaded.case["start"]["file"] == "start.csv"
-    nodes = loaded.solution.histories[0].nodes
-    rule = nodes.gauss_points
-    rho, given = (
-        loaded.solution.histories[0].ends[1].fit()(rule.x.T),
-        0.5 - 0.3 * np.sign(rule.x[:, 0]),
-    )
-    price = rule.weights @ (rel_entr(rho, given) + rel_entr(1 - rho, 1 - given))
-    assert loaded.action(-1) == pytest.approx(price, rel=1e-2)
+    x = np.linspace(-8, 8, 3201)[:-1] + 0.0025
+    rho, given = at(loaded.start_profile(), x), 0.5 - 0.3 * np.sign(x)
+    price = 0.005 * np.sum(rel_entr(rho, given) + rel_entr(1 - rho, 1 - given))
+    assert loaded.action(-1) == pytest.approx(price, rel=1e-3)
     assert in_process("plot", tmp_path / "out", "--animate", tmp_path / "a.gif").returncode == 0
     assert Image.open(tmp_path / "a.gif").n_frames > 30
 
