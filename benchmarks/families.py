@@ -101,6 +101,18 @@ def fields(seed):
     )
 
 
+def fronts(seed):
+    """A strong field against the gradient, and steps for which a front has several places to go."""
+    rng = np.random.default_rng([13, seed])
+    left, field = uniform(rng, 0.1, 0.35), uniform(rng, 12, 60)
+    right = round(1 - left + rng.uniform(-0.08, 0.08), 4)
+    low, high = sorted(uniform(rng, 0.1, 0.9) for _ in range(2))
+    a, b, c = (uniform(rng, 0.15, 0.85) for _ in range(3))
+    target = f"where(x < {low}, {a}, where(x < {high}, {b}, {c}))"
+    system = line(ldf.SSEP.with_field(field), left, right)
+    return Problem(system, target, 1e-2, lambda: ldf.exact.ssep(target, left, right, field=field))
+
+
 def rivals(seed):
     """σ = 1 + ρ² between reservoirs of opposite signs, where histories compete."""
     rng = np.random.default_rng([3, seed])

@@ -16,6 +16,7 @@ FAMILIES = {
     families.plain: 460,
     families.raised: 20,
     families.fields: 60,
+    families.fronts: 60,
     families.rivals: 60,
     families.observables: 100,
     families.bounds: 80,

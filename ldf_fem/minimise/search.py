@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ldf_fem.minimise.branch import Branch
+from ldf_fem.minimise.fronts import invasions
 from ldf_fem.minimise.level import Level, Start
 from ldf_fem.minimise.newton import Watcher
 from ldf_fem.minimise.stability import LINGERING, SOFT, lowest_curvature
@@ -59,9 +60,8 @@ def explore(
             starts = _along(level, history, direction, 0.1)
         elif search and len(minima) <= MOST_MINIMA // 2 and _may_hide(level, curvature, softest):
             is_rich = len(seen) > 1 or curvature < SOFT
-            starts = _far_from(
-                level, history, direction, (softest is None) * (1 + is_rich), len(seen) == 1
-            )
+            breadth = (softest is None) * (1 + is_rich)
+            starts = _far_from(level, history, direction, breadth, len(minima) == 1)
         else:
             continue
         for start in starts:
@@ -142,13 +142,15 @@ def _along(level: Level, history: Branch, direction: np.ndarray, size: float) ->
 
 
 def _far_from(
-    level: Level, history: Branch, softest: np.ndarray, breadth: int, is_alone: bool
+    level: Level, history: Branch, softest: np.ndarray, breadth: int, is_first: bool
 ) -> Iterator[Start]:
     """Starts that break whatever symmetry there is: a slow mode swells and fades at mid-time."""
     yield from _along(level, history, softest, _FAR)
     state, grid = level.action.state, level.action.grid
-    if state.lingers and is_alone and grid.is_endless:
-        yield _opposite(level, history)
+    if state.model.has_field and is_first and grid.is_endless:
+        yield from invasions(level, history)
+        if state.lingers:
+            yield _opposite(level, history)
     count = state.nodes.mesh.dimension + (0, 1, 4)[breadth]
     for rate, pattern in zip(*slow_patterns(state, count), strict=True):
         if grid.start and rate * grid.duration < _TOO_SLOW:
