@@ -62,15 +62,15 @@ class _Front:
         action, state, unknowns = self._level.action, self._state, self._level.unknowns
         ages, restrict = action.grid.ages[action.mine], state.assembler.restrict
         lapse = 1 / (state.slowest_rate * (1 + self.peclet / np.pi**2))
-        pace = np.interp(
-            ages, [min(2 * lapse, action.grid.horizon / 4), action.grid.horizon], [1, 0]
-        )
+        span = action.grid.duration or action.grid.horizon
+        pace = np.interp(ages, [min(2 * lapse, span / 4), span], [1, 0])
         way = np.linspace(0, place, 50)
         masses = np.cumsum([0, *np.abs(np.diff([*map(self._invaded, way)], axis=0)).sum(axis=1)])
         places = np.interp((0.02 + 0.98 * pace) * masses[-1], masses, way)
         slices = restrict(np.reshape([*map(self._invaded, places)], (len(ages), len(self._jump))))
-        rest = known.ends - restrict(self._invaded(place))
-        slices += np.exp(-ages / lapse)[:, None] * relaxation(action, rest)
+        rest = np.vstack([known.ends[0] - restrict(self._invaded(place)), *known.ends[1:]])
+        fading = np.exp(-action.grid.distances[action.mine] / lapse)
+        slices += fading[:, None] * relaxation(action, rest)
         steady, (low, high) = restrict(self._steady), state.model.range
         slices = np.clip(slices, 0.98 * (low - steady), 0.98 * (high - steady))
         remainder, potentials = unknowns.remainder(known.descent.x)

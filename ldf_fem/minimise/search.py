@@ -147,10 +147,10 @@ def _far_from(
     """Starts that break whatever symmetry there is: a slow mode swells and fades at mid-time."""
     yield from _along(level, history, softest, _FAR)
     state, grid = level.action.state, level.action.grid
-    if state.model.has_field and is_first and grid.is_endless:
+    if state.model.has_field and is_first and not level.action.lift:
         yield from invasions(level, history)
-        if state.lingers:
-            yield _opposite(level, history)
+    if state.lingers and is_first and grid.is_endless:
+        yield _opposite(level, history)
     count = state.nodes.mesh.dimension + (0, 1, 4)[breadth]
     for rate, pattern in zip(*slow_patterns(state, count), strict=True):
         if grid.start and rate * grid.duration < _TOO_SLOW:

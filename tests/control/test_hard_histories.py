@@ -28,6 +28,15 @@ def test_hard_cases_converge_with_every_minimum(name):
 
 
 @pytest.mark.parallel
+def test_a_front_is_sent_to_the_far_side_where_that_is_cheaper():
+    """The first descent ends at twice the true φ, with the front left where ρ̄ has it."""
+    system, target = line(ldf.SSEP.with_field(-60), 0.78, 0.23), "where(x < 0.64, 0.35, 0.55)"
+    exact = ldf.exact.ssep(target, 0.78, 0.23, field=-60)
+    result = ldf.solve(system, target, tolerance=1e-2, max_unknowns=2500)
+    assert exact < result.phi < 1.5 * exact < result.minima[-1]
+
+
+@pytest.mark.parallel
 def test_a_history_that_needs_following_on_every_rank():
     case, tolerance, _ = HARD_CASES["reversed_slope"]
     assert_honest(case.solve(tolerance=tolerance, search=False), case.phi, tolerance)
