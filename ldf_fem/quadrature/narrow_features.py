@@ -47,7 +47,7 @@ def find_narrow_features(
     d = pieces.mesh.dimension
     features, found, unexplored = pieces[:0], 0.0, 0.0
     boxes_left, tiles = _MAX_BOXES + 2 * len(pieces), len(pieces)
-    parent_widths = np.full(len(pieces), np.nan)
+    parent_widths = parent_spreads = np.full(len(pieces), np.nan)
     scale = 0.0
     while len(pieces):
         bounds = enclosure(pieces.cells, *_boxes(pieces))
@@ -62,7 +62,9 @@ def find_narrow_features(
         stakes = finite_part(widths) * pieces.volumes
 
         met = (spreads > 0.2 * np.minimum(widths, scale)) & (spreads > _NOISE * scale)
-        met &= widths > 0.8 * np.minimum(parent_widths, scale)
+        # On a smooth profile both shrink, though its bounds may be several times too wide.
+        met &= widths > 0.8 * np.minimum(parent_widths, 10 * scale)
+        met &= spreads > 0.75 * parent_spreads
         features += pieces[met]
         found += 2**d * stakes[met].sum()
 
@@ -76,7 +78,7 @@ def find_narrow_features(
         unexplored += stakes[dropped[~is_closing[dropped]]].sum()
 
         pieces = pieces[chosen].split()
-        parent_widths = widths[chosen].repeat(2**d)
+        parent_widths, parent_spreads = (a[chosen].repeat(2**d) for a in (widths, spreads))
         boxes_left -= len(pieces)
         tiles *= 2**d
     return Findings(features, found, unexplored)
