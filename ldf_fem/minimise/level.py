@@ -57,7 +57,7 @@ class Level:
         # Only a finer grid can help a guarded descent. One can run away if σ grows fast, or if a
         # current can gain from ever more particles.
         model = action.state.model
-        is_pushed = action.lift is not None and np.isinf(model.range).any()
+        is_pushed = action.lift is not None and bool(np.isinf(model.range).any())
         self.is_guarded = tolerance is not None and (is_pushed or not model.has_concave_mobility)
         self.unknowns = question.unknowns(action, max(0.04 * self.tolerance, 1e-13))
         self.accuracy = min(_OPTIMISER * tolerance, 3e-6) if tolerance else 1e-10
