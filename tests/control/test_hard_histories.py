@@ -27,7 +27,6 @@ def test_hard_cases_converge_with_every_minimum(name):
     assert result.minima[1:] == pytest.approx(others, rel=tolerance)
 
 
-@pytest.mark.parallel
 def test_a_front_is_sent_to_the_far_side_where_that_is_cheaper():
     """The first descent ends at twice the true φ, with the front left where ρ̄ has it."""
     system, target = line(ldf.SSEP.with_field(-60), 0.78, 0.23), "where(x < 0.64, 0.35, 0.55)"

@@ -125,7 +125,6 @@ def test_three_contacts_of_the_ssep_have_its_symmetry():
     assert one.observable_value != pytest.approx(other.observable_value, rel=0.1)
 
 
-@pytest.mark.parallel
 def test_cumulants_of_a_current():
     found = ldf.cumulants(line(JAMMING, 0.6, 0.1), ldf.Current("right"), order=4, tolerance=1e-5)
     exact = ldf.exact.current_cumulants(JAMMING, 0.6, 0.1)
@@ -143,6 +142,7 @@ def test_shot_noise_has_its_universal_cumulants():
     )
 
 
+@pytest.mark.parallel
 def test_odd_cumulants_vanish_in_equilibrium():
     found = ldf.cumulants(line(ldf.SSEP, 0.3, 0.3), ldf.Current("left"), order=3)
     assert found.converged
