@@ -3,7 +3,6 @@
 import argparse
 import cProfile
 import dataclasses
-import functools
 import pstats
 import sys
 import tempfile
@@ -104,21 +103,14 @@ def finite_time():
     """The annealed step, beside the back-and-forth iteration on the coarsest grid that will do."""
     start = ldf.Start(1, "where(x < 0, 0.8, 0.2)", annealed=True)
 
-    def ours(tolerance):
+    def ours():
         system = ldf.System(ldf.SSEP, ldf.interval([-8, 8]), {"left": 0.8, "right": 0.2})
-        result = ldf.solve(
-            system, ldf.Current(region="x > 0", bias=1), start=start, tolerance=tolerance
-        )
-        return result.seconds, abs(result.generating_function / back_and_forth.EXACT - 1)
+        result = ldf.solve(system, ldf.Current(region="x > 0", bias=1), start=start)
+        return result.generating_function, result.seconds
 
-    def theirs(cells, tolerance):
-        value, seconds, _ = back_and_forth.run(cells, cells, tolerance / 10)
-        return seconds, abs(value / back_and_forth.EXACT - 1)
-
-    for tolerance, cells in ((1e-4, 66), (1e-6, 660)):
-        for name, run in (("ldf_fem", ours), ("baseline", functools.partial(theirs, cells))):
-            seconds, error = np.median([run(tolerance) for _ in range(3)], axis=0)
-            print(f"{name} at {tolerance:g}: {seconds:.2f} s, error {error:.1e}")
+    for name, run in (("ldf_fem", ours), ("baseline", lambda: back_and_forth.run(66, 66, 1e-5))):
+        value, seconds, *_ = np.median([run() for _ in range(5)], axis=0)
+        print(f"{name}: {seconds:.2f} s, error {abs(value / back_and_forth.EXACT - 1):.1e}")
 
 
 def scale():

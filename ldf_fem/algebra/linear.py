@@ -17,7 +17,7 @@ from ldf_fem.errors import SolverError
 OPTIONS_PREFIX = "ldf_"
 
 # Unknowns a slice at which each method takes over, by dimension (docs/performance.md).
-_SUPERNODAL_FROM = {1: np.inf, 2: 100_000, 3: 500}
+_SUPERNODAL_FROM = {1: np.inf, 2: 300_000, 3: 500}
 DISTRIBUTED_FROM = {1: np.inf, 2: 100_000, 3: 20_000}  # a split mesh's factorisations are split too
 SHARED_FROM = {1: np.inf, 2: 400, 3: 200}  # one factorisation preconditions every slice
 _MULTIGRID_FROM = {1: np.inf, 2: 1_000_000, 3: 100_000}

@@ -5,6 +5,7 @@ gmsh runs in a child process, where it can also be stopped, unless it only meshe
 """
 
 import functools
+import mmap
 import os
 import pickle
 import select
@@ -67,8 +68,9 @@ def _has_mpi() -> bool:
     import gmsh
 
     with suppress(OSError, ValueError, TypeError), Path(gmsh.libpath).open("rb") as file:
-        head = file.read(16 * 2**20)  # the table of the symbols that it imports comes first
-        return b"\0MPI_Finalize\0" in head
+        library = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        # The table of the symbols that it imports comes first.
+        return library.find(b"\0MPI_Finalize\0", 0, 16 * 2**20) >= 0
     return True
 
 
