@@ -41,9 +41,11 @@ class Moments:
     squares: np.ndarray
 
     @staticmethod
-    def of(about: Field, rule: Rule, deviation: np.ndarray, comm: MPI.Comm) -> "Moments":
-        """To the degree at which errors are measured. Collective."""
-        mesh, degree = about.mesh, about.degree + (2 if about.mesh.dimension == 1 else 1)
+    def of(
+        about: Field, degree: int, rule: Rule, deviation: np.ndarray, comm: MPI.Comm
+    ) -> "Moments":
+        """Collective."""
+        mesh = about.mesh
         squares = np.bincount(rule.cells, rule.weights * deviation**2, len(mesh.cells))
         values = by_cell(mesh, degree, rule, deviation)
         return Moments(about, degree, total(comm, values), total(comm, squares))

@@ -126,7 +126,9 @@ class LocalEquilibrium:
         sums = [rule.weights @ density, rule.weights @ abs(deviation), *rule.errors[1:]]
         F, size, deviation_error, F_error = total(self._comm, np.array(sums))
         error = F_error + F * deviation_error / size if size else 0.0
-        moments = Moments.of(self.rho_bar, rule, deviation, self._comm)
+        # A profile that owes nothing to ρ̄ can be carried to the degree that measures the error.
+        more = (1 + (rule.x.shape[1] == 1)) * (not shape.follows_steady_state)
+        moments = Moments.of(self.rho_bar, self.rho_bar.degree + more, rule, deviation, self._comm)
         return Integrals(F, self._projected(moments), error, rule, moments)
 
     def carried(self, known: Integrals) -> Integrals | None:

@@ -137,7 +137,7 @@ class End:
 
     def missed(self) -> np.ndarray:
         about = self._equilibrium.rho_bar
-        moments = Moments.of(about, self.rule, self.rho - self.rho_bar, self._comm)
+        moments = Moments.of(about, about.degree, self.rule, self.rho - self.rho_bar, self._comm)
         return self._equilibrium.missed(moments, self.deviation)
 
     def error(self, bias: float, scale: float) -> float:
