@@ -187,7 +187,7 @@ class Hierarchy:
         if level is None:
             # Closer shifts save Krylov steps, of which a probe takes none, and cost factorisations.
             is_probe = plan.degree > self._degree and plan.mesh.dimension > 1
-            is_dear = plan.mesh.dimension == 3 or plan.mesh.node_estimate(plan.degree) > 100_000
+            is_dear = plan.mesh.dimension == 3 or plan.mesh.node_estimate(plan.degree) > 300_000
             spacing = 4 if is_probe or is_dear else 2
             action = Action(
                 self._state(plan), plan.grid, spacing, self.frame.weights, self.frame.densities
