@@ -47,7 +47,7 @@ def find_narrow_features(
     d = pieces.mesh.dimension
     features, found, unexplored = pieces[:0], 0.0, 0.0
     boxes_left, tiles = _MAX_BOXES + 2 * len(pieces), len(pieces)
-    parent_widths = parent_spreads = np.full(len(pieces), np.nan)
+    parent_widths = parent_spreads = older_widths = np.full(len(pieces), np.nan)
     scale = 0.0
     while len(pieces):
         bounds = enclosure(pieces.cells, *_boxes(pieces))
@@ -69,16 +69,19 @@ def find_narrow_features(
         found += 2**d * stakes[met].sum()
 
         follow = (widths > max(_NOISE * scale, noise)) & (pieces.insets < LARGEST_INSET)
-        is_closing = widths <= 0.65 * parent_widths
+        # A tetrahedron's box may need two splits to halve.
+        is_closing = widths <= np.fmax(0.65 * parent_widths, 0.6 * older_widths * (d == 3))
         if tiles >= _FIRST_TILES[d]:
-            follow &= ~is_closing | (widths > scale)
+            follow &= ~is_closing | (widths > (10 if d == 3 else 1) * scale)
             follow[follow] = _shown(pieces, values, follow) < 0.7 * widths[follow]
         ranked = np.flatnonzero(follow)[np.argsort(-stakes[follow])]
         chosen, dropped = np.split(ranked, [boxes_left // 2 ** (d + 1)])
         unexplored += stakes[dropped[~is_closing[dropped]]].sum()
 
         pieces = pieces[chosen].split()
-        parent_widths, parent_spreads = (a[chosen].repeat(2**d) for a in (widths, spreads))
+        older_widths, parent_widths, parent_spreads = (
+            a[chosen].repeat(2**d) for a in (parent_widths, widths, spreads)
+        )
         boxes_left -= len(pieces)
         tiles *= 2**d
     return Findings(features, found, unexplored)
