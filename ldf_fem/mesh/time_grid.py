@@ -287,6 +287,9 @@ class Cycle(TimeGrid):
     def history_at(self, ages: np.ndarray) -> np.ndarray:
         return np.pad(self.slices_at(ages), [(0, 0), (1, 0)])
 
+    def tamed(self, weights: np.ndarray, ages: np.ndarray, is_split: bool) -> np.ndarray:
+        return weights  # it has no last moments
+
     def slices_at(self, ages: np.ndarray) -> np.ndarray:
         return np.tile(self.weights, (len(ages), 1))
 

@@ -1,6 +1,5 @@
 """How does φ grow along the straight line from what is typical?"""
 
-import functools
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +15,7 @@ from ldf_fem.questions.observable import ObservableQuestion
 from ldf_fem.questions.profile import ProfileQuestion
 from ldf_fem.questions.quantity import QuantityQuestion
 from ldf_fem.questions.start import ProfileFromStart
-from ldf_fem.questions.transitions import transitions
+from ldf_fem.questions.transitions import Step, transitions
 from ldf_fem.results.solution import Scan, Summary
 from ldf_fem.statement.settings import DEFAULT_TOLERANCE, Settings
 
@@ -27,14 +26,18 @@ def scan_line(system: System, question: Question, steps: int, settings: Settings
     status(system.comm, steps=steps, done=0)
     # From the far end, which shows at once whether the target is valid, and needs the finest grid.
     far = answer(solver, question)
-    line, summaries = _line(system, question, far), [far.summary]
+    line, found = _line(system, question, far), [Step.of(far)]
+
+    def solve(fraction: float) -> Step:
+        return Step.of(answer(solver, line(fraction), with_mean=False))
+
     for done in range(1, steps + 1):
         report(system.comm, f"step {done} of {steps} is done")
         status(system.comm, done=done)
         solver.extrapolate()
         if done < steps:
-            summaries.insert(0, answer(solver, line(1 - done / steps), with_mean=False).summary)
-    table = _tabulate(summaries, far.summary.observable_mean)
+            found.insert(0, solve(1 - done / steps))
+    table = _tabulate([step.summary for step in found], far.summary.observable_mean)
     if table.value and isinstance(question, QuantityQuestion):
         offsets = np.subtract(table.value, table.value[0])
         if isinstance(question, ObservableQuestion) and question.demand.bias is None:
@@ -44,13 +47,9 @@ def scan_line(system: System, question: Question, steps: int, settings: Settings
         table = replace(table, gaussian=parabola.tolist())
     if not (solver.may_branch and table.converged):
         return table
-
-    @functools.cache
-    def solve(fraction: float) -> Summary:
-        return answer(solver, line(fraction), with_mean=False).summary
-
-    found = transitions(summaries, solve, far.is_biased, settings.tolerance or DEFAULT_TOLERANCE)
-    return replace(table, transitions=found)
+    at_rest = (far.summary.observable_mean or 0.0) * far.is_biased
+    marks, reason = transitions(found, solve, at_rest, settings.tolerance or DEFAULT_TOLERANCE)
+    return replace(table, transitions=marks, converged=reason is None, reason=reason)
 
 
 def _line(system: System, question: Question, far: Answer) -> Trajectory:

@@ -1,5 +1,7 @@
 """Dynamical phase transitions of the current, against Hamilton's equations solved as ODEs."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from cases import line
@@ -13,6 +15,7 @@ from ldf_fem.mesh.time_grid import Cycle
 from ldf_fem.minimise.stability import lowest_curvature
 from ldf_fem.questions import phases
 from ldf_fem.questions.posing import pose
+from ldf_fem.questions.transitions import Step, transitions
 from ldf_fem.statement.settings import Settings
 
 FIELD = 10
@@ -60,10 +63,28 @@ def test_a_large_one_breaks_the_symmetry_both_ways():
     assert high == pytest.approx(1 - low, abs=1e-6)
 
 
-def test_a_scan_finds_where_the_branches_split():
-    (found,) = ldf.scan(symmetric(), ldf.Current("right", bias=-3), 4).transitions
-    assert found["kind"] == "split"
-    assert found["slope"] == pytest.approx((np.sqrt(FIELD**2 - 4 * np.pi**2) - FIELD) / 2, rel=1e-3)
+def test_a_scan_finds_where_the_branches_split_and_join_again():
+    table = ldf.scan(symmetric(), ldf.Current("right", bias=-FIELD), 3)
+    assert table.converged
+    for found, sign in zip(table.transitions, (1, -1), strict=True):
+        exact = (sign * np.sqrt(FIELD**2 - 4 * np.pi**2) - FIELD) / 2
+        assert found["kind"] == "split"
+        assert found["slope"] == pytest.approx(exact, rel=1e-4)
+        assert abs(found["fraction"] + exact / FIELD) <= found["error_estimate"] < 1e-3
+
+
+def test_a_transition_that_could_not_be_located_is_owned_up_to():
+    def step(ties, reason=None):
+        return Step(
+            SimpleNamespace(minima=[1] * ties, reason=reason, slope=0, observable_value=0),
+            0,
+            ties,
+            1,
+        )
+
+    (found,), reason = transitions([step(1), step(2)], lambda _: step(1, "out of time"), 0, 1e-4)
+    assert (found["fraction"], found["error_estimate"]) == (0.75, 0.5)
+    assert reason.endswith("near fraction 0.75, out of time")
 
 
 def test_a_saddle_is_left_before_the_mesh_is_refined_for_it():
@@ -111,3 +132,8 @@ def test_an_unstable_profile_is_not_converged_and_says_why(monkeypatch):
     result = ldf.solve(symmetric(), ldf.Current("right", bias=-1))
     assert not result.converged
     assert "oscillation" in result.reason
+
+
+def test_a_hot_profile_with_layers_at_the_reservoirs_is_stable():
+    result = ldf.solve(line(ldf.KMP, 2, 1), ldf.Current("right", bias=0.499))
+    assert_generates(result, ldf.exact.kmp_current(0.499, 2, 1), 1e-4)
