@@ -22,7 +22,7 @@ INK = "#1f4e8c"
 def profiles(axes: Axes, film: Film, limits: tuple[float, float] | None = None) -> None:
     """A 1d history's frames, with the reservoirs marked and named."""
     for index, (t, frame) in enumerate(zip(film.times, film.frames, strict=True)):
-        label = STEADY_NAMES[t == 0] if film.history.is_steady else moment(t)
+        label = STEADY_NAMES[index] if film.history.is_steady else moment(t)
         axes.plot(*curve(frame), label=label, **_pen(index, len(film.frames)))
     low, high = limits or film.limits
     axes.set(xlabel="$x$", ylabel=r"$\rho$")

@@ -21,6 +21,9 @@ class Pace:
 
     A history idles for ages and then does nearly everything in its last moments, so equal
     steps in time would show little.
+
+    Attributes:
+        settled: The fraction from which on the history is fit to be drawn.
     """
 
     def __init__(self, history: History) -> None:
@@ -36,6 +39,10 @@ class Pace:
         self.is_still = bool(sum(steps) <= _ROUNDING * np.abs(history.steady).max())
         way = np.cumsum(np.ones(len(steps)) if self.is_still else steps)
         self._way = (way - way[0]) / (way[-1] - way[0])
+        # In the first interval after a start, a jump rings.
+        grid = history.grid
+        first = -grid.edges[grid.start - 1] if grid.start and not grid.has_past else -np.inf
+        self.settled = min(float(np.interp(first, self._times, self._way)), 0.5)
 
     def times(self, fractions: np.ndarray) -> np.ndarray:
         return np.interp(fractions, self._way, self._times)
@@ -124,7 +131,8 @@ class Story:
                 history.nodes.field(history.momentum(0)),
             )
         pace, on_line, grid = Pace(history), history.nodes.mesh.dimension == 1, history.grid
-        snapshots = Film.at(history, _rounded(pace.times(_SNAPSHOTS), grid.duration))
+        moments = pace.times(pace.settled + (1 - pace.settled) * _SNAPSHOTS)
+        snapshots = Film.at(history, _rounded(moments, grid.duration))
         flowing = (
             snapshots.times[int(not grid.has_past) : -1] if on_line else snapshots.times[-3:-2]
         )

@@ -306,3 +306,11 @@ def test_bad_requests_are_refused_on_every_rank(line, tmp_path, monkeypatch):
 def test_importing_loads_no_graphics():
     script = "import sys, ldf_fem.plot; assert not {'matplotlib', 'pyvista'} & {*sys.modules}"
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_current_on_a_line_is_drawn_beside_the_steady_state():
+    system = ldf.System(ldf.SSEP, ldf.interval(), ENDS)
+    profiles = overview(ldf.solve(system, ldf.Current("right", bias=1)).solution).figure.axes[0]
+    steady, optimal = profiles.lines[:2]
+    assert (steady.get_label(), optimal.get_label()) == ("steady state", "optimal")
+    assert steady.get_ydata() == pytest.approx(0.2 + 0.6 * steady.get_xdata())
