@@ -238,7 +238,7 @@ def _sampled(
     given = {"the target": target, "the start": getattr(start, "profile", None)}
     arrays = {name: a for name, a in given.items() if isinstance(a, np.ndarray) and a.ndim}
     if sampling and not arrays:
-        raise InputError("sampling says how to read an array, but the target is none")
+        raise InputError("sampling says how to read an array, but no profile is a NumPy array")
     for name, array in arrays.items():
         make = functools.partial(array_table, name, array, sampling, system.domain.bounding_box())
         given[name] = made_on_root(system.comm, make)

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ldf_fem.mesh.jumps import cut_at_jumps, jumps_across
+from ldf_fem.mesh.jumps import Plain, cut_at_jumps, jumps_across
 from ldf_fem.mesh.layers import sliced
 from ldf_fem.mesh.simplices import SimplexMesh
 from ldf_fem.minimise.question import Frame
@@ -113,8 +113,8 @@ def fit_for_start(state: SteadyState, frame: Frame, profiles: Sequence[Profile])
     if mesh.dimension > 1 and mesh.diameters.max() < 3 * reach:
         return mesh
 
-    def signal(mesh: SimplexMesh, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-        x = mesh.positions(cells, points)
+    @Plain
+    def signal(x: np.ndarray) -> np.ndarray:
         return sum(
             (np.sqrt(n) * p.values(x, typical) for n, p in enumerate(formulas, 2)), 0 * x[:, 0]
         )

@@ -46,6 +46,10 @@ class Errors:
         return self.total / max(self.branch.size, 1e-300)
 
     @property
+    def is_measured(self) -> bool:
+        return _UNMEASURED not in self.estimates
+
+    @property
     def dominant(self) -> str:
         sources = self.sources
         return max(sources, key=sources.__getitem__)
@@ -61,7 +65,7 @@ class Errors:
 
 def estimate(stage: Stage, distrust: float, known: Sequence[Errors] = ()) -> list[Errors]:
     """Each branch's errors. Of those `known`, only the optimiser's can have changed. Collective."""
-    earlier = {id(e.branch): e.estimates for e in known if _UNMEASURED not in e.estimates}
+    earlier = {id(e.branch): e.estimates for e in known if e.is_measured}
     errors = [Errors(b, dict(earlier.get(id(b), {})), distrust) for b in stage.branches]
     # While some branch needs a finer plan, measuring the others' errors would be wasted.
     strays = [its for its in errors if its.branch.descent.failure]

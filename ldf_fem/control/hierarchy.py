@@ -152,7 +152,9 @@ class Hierarchy:
     def _fit_for_steady_state(self, plan: Plan) -> SimplexMesh:
         """The mesh with what ρ̄ alone shows that φ will need, which spares whole levels."""
         system, state = self.system, self._state(plan)
-        errors = state.roughness() / self._tolerance
+        errors = (
+            state.roughness(system.texture.unresolved(plan.mesh, plan.degree)) / self._tolerance
+        )
         is_singular = system.singular_corners(plan.mesh)
         # At a singular point, higher degrees would miss about as much again; elsewhere far less.
         at_points, elsewhere = (

@@ -45,9 +45,10 @@ def by_cell(level: Level, slices: np.ndarray, ends: np.ndarray, psi: np.ndarray)
     errors[:, state.space.cells] = phi, history / (level.comm.allreduce(size.sum()) or 1.0)
     phi, history = total(level.comm, errors)
 
-    volume, unknowns = state.nodes.mesh.volumes.sum(), level.unknowns
-    sensitivity = np.sqrt(2 * unknowns.scale * unknowns.equilibrium.curvature * volume)
-    unseen = 3 * sensitivity * state.reservoir_misfit
+    # A current pays for a shift of ρ̄ anew in every relaxation time.
+    lives = bool(action.lift) * state.slowest_rate * (action.grid.duration or 1.0)
+    lives += bool(action.grid.start or action.grid.has_past)
+    unseen = action.equilibrium.misfit_price(level.unknowns.scale, lives)
     if action.grid.start:
         unseen = unseen + _outlasting(level)
     elif state.nodes.mesh.dimension > 1 and action.grid.has_past:

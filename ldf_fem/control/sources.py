@@ -198,7 +198,7 @@ class Space(Source):
         safety = safety * (_UNSPLIT if stage.plan.grid.is_unsplit else 1)
         higher = degree + TOP_DEGREES[stage.plan.mesh.dimension]
         found = _probe(stage, branch, indicators.by_cell, safety, degree=higher)
-        if not (medium := stage.hierarchy.system.medium).varies:
+        if not (system := stage.hierarchy.system).medium.varies:
             return found
         # Quadrature may miss the medium's finest parts at either degree, so they count apart.
         density = indicators.concentration(stage.level(), branch)
@@ -209,7 +209,8 @@ class Space(Source):
         )
         return replace(
             found,
-            phi=found.phi + _leverage(stage, branch) * density * medium.unresolved(mesh, degree),
+            phi=found.phi
+            + _leverage(stage, branch) * density * system.texture.unresolved(mesh, degree),
         )
 
     def remedy(self, stage: Stage, plan: Plan, excess: np.ndarray) -> Plan:

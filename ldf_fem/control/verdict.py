@@ -63,9 +63,9 @@ def negligible(stage: Stage) -> float:
 def is_nothing(errors: Errors, stage: Stage, zero: float) -> bool:
     """Whether φ counts as zero. The mean evolution from a start is only known to some accuracy."""
     size, tolerance = abs(errors.branch.size), stage.hierarchy.settings.tolerance or 0.0
-    if stage.plan.grid.start and size <= errors.total:
+    if stage.plan.grid.start and size <= errors.total and errors.branch.ending.gain is None:
         zero *= max(_UNDISTURBED * tolerance, _LEAST_UNDISTURBED) / _NEGLIGIBLE
-    return size + errors.total <= zero
+    return errors.is_measured and size + errors.total <= zero
 
 
 def meets(errors: list[Errors], tolerance: float) -> bool:

@@ -70,6 +70,14 @@ def field_of(function: dolfinx.fem.Function, component: int = 0) -> DataField:
         raise InputError("the function must be real, not complex")
     if not 0 <= component < (count := int(np.prod(shape))):
         raise InputError(f"the function has {count} component(s), so none numbered {component}")
+    if space.ufl_element().is_mixed:
+        sizes = [int(np.prod(space.sub(i).value_shape)) for i in range(space.num_sub_spaces)]
+        part = int(np.searchsorted(np.cumsum(sizes), component, side="right"))
+        return field_of(function.sub(part).collapse(), component - sum(sizes[:part]))
+    if space.ufl_element().is_quadrature:
+        raise InputError(
+            "a Function on quadrature points has no values between them: project it first"
+        )
     degree = max(1, space.ufl_element().embedded_superdegree)
     cell_type, variant = mesh.basix_cell(), basix.LagrangeVariant.equispaced
     # In a discontinuous space, each cell's values are in the reference cell's own order.

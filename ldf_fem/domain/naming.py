@@ -1,23 +1,43 @@
 """Names for the boundary facets on which a formula holds."""
 
-import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from ldf_fem.domain.building import regrouped
 from ldf_fem.errors import InputError
-from ldf_fem.formula import parse
+from ldf_fem.formula import Formula, parse
 from ldf_fem.mesh.field import describe_point
-from ldf_fem.mesh.reference import barycentric, gauss_rule
 from ldf_fem.mesh.refinement import split_edges
 from ldf_fem.mesh.simplices import WHOLE_BOUNDARY, SimplexMesh
+from ldf_fem.quadrature.on_facets import FacetRule, facet_rule, steps_on_edges
 
-type Condition = Callable[[np.ndarray], np.ndarray]
+_DIGITS = 13
 
-_SAMPLES = 2000  # along an edge, in which to look for a contact's ends
-_MARGIN = 1e-5  # of an edge: an end so near a vertex is at that vertex
+
+class Condition:
+    """A formula as a test of positions [..., axis]."""
+
+    def __init__(self, formula: Formula) -> None:
+        self._formula = formula
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        axes = dict(zip("xyz", np.moveaxis(_tidied(x), -1, 0), strict=False))
+        return np.nan_to_num(self._formula.evaluate(axes)) != 0
+
+    def height(self, x: np.ndarray) -> np.ndarray:
+        """2 where it holds, and otherwise 1."""
+        return 1.0 + self(x)
+
+    def on_rim(self, mesh: SimplexMesh) -> FacetRule:
+        """Points on the boundary that miss no part where it holds, however small."""
+        return facet_rule(mesh, *_rim(mesh), self.height, self._heights, 0.1)
+
+    def _heights(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        sides = zip("xyz", _tidied(low).T, _tidied(high).T, strict=False)
+        least, most = self._formula.bounds({axis: (a, b) for axis, a, b in sides})
+        return 1.0 + ((least > 0) | (most < 0)), 1.0 + ((least != 0) | (most != 0))
 
 
 def conditions(formulas: Mapping[str, str], dimension: int) -> dict[str, Condition]:
@@ -29,17 +49,9 @@ def conditions(formulas: Mapping[str, str], dimension: int) -> dict[str, Conditi
         if not isinstance(text, str):
             raise InputError(f'{name} must be a formula such as "x < 1e-9", not {text!r}')
         try:
-            formula = parse(text, list(axes))
+            tests[str(name)] = Condition(parse(text, list(axes)))
         except InputError as error:
             raise InputError(f"{name}: {error}") from error
-
-        def holds(
-            x: np.ndarray, evaluate: Callable[..., np.ndarray] = formula.evaluate
-        ) -> np.ndarray:
-            values = evaluate(dict(zip(axes, np.moveaxis(x, -1, 0), strict=True)))
-            return np.broadcast_to(np.nan_to_num(values) != 0, x.shape[:-1])
-
-        tests[str(name)] = holds
     return tests
 
 
@@ -54,19 +66,24 @@ def named(mesh: SimplexMesh, tests: Mapping[str, Condition], is_given: bool) -> 
         if name in (WHOLE_BOUNDARY, *mesh.boundaries):
             raise InputError(f"{name!r} is the name of a boundary already; choose another")
     for holds in () if is_given or mesh.dimension == 1 else tests.values():
-        mesh = _cut_at_ends(mesh, holds)
-    groups = {}
-    rim, dimension = np.nonzero(mesh.boundary(WHOLE_BOUNDARY) & ~mesh.glued), mesh.dimension
-    inner = (
-        np.eye(dimension)
-        if is_given or dimension == 1
-        else barycentric(gauss_rule(dimension - 1, 30)[0])
-    )
-    x = mesh.on_facets(rim[0], rim[1], inner)
+        mesh = split_edges(
+            mesh, *steps_on_edges(mesh, *_rim(mesh), holds.height, holds.on_rim(mesh))
+        )
+    groups, rim = {}, _rim(mesh)
     for name, holds in tests.items():
-        is_whole, is_touched = holds(x).all(axis=1), holds(x).any(axis=1)
-        if not is_given and (is_torn := is_touched & ~is_whole).any():
-            where = describe_point(x[is_torn][0].mean(axis=0))
+        if is_given or mesh.dimension == 1:
+            is_whole = is_touched = holds(mesh.vertices[mesh.facet_vertices(*rim)]).all(axis=1)
+        else:
+            rule = holds.on_rim(mesh)
+            is_held = holds(mesh.positions(rim[0][rule.facets], rule.points))
+            is_whole, is_touched = (
+                np.bincount(rule.facets, ~is_held) == 0,
+                np.bincount(rule.facets, is_held) > 0,
+            )
+        if (is_torn := is_touched & ~is_whole).any():
+            where = describe_point(
+                mesh.vertices[mesh.facet_vertices(*rim)[is_torn][0]].mean(axis=0)
+            )
             raise InputError(
                 f"{name}: near {where} the formula ends along a line that the cells cannot "
                 "follow. Give that part a surface of its own in the geometry"
@@ -79,22 +96,13 @@ def named(mesh: SimplexMesh, tests: Mapping[str, Condition], is_given: bool) -> 
     return replace(regrouped(mesh, groups), objections=objections)
 
 
-def _cut_at_ends(mesh: SimplexMesh, holds: Condition) -> SimplexMesh:
-    """The mesh with a vertex wherever the test changes along an edge of the boundary."""
-    rim, corners = np.nonzero(mesh.boundary(WHOLE_BOUNDARY) & ~mesh.glued), np.eye(mesh.dimension)
-    t, cuts = np.linspace(_MARGIN, 1 - _MARGIN, _SAMPLES // (mesh.dimension - 1) ** 4), {}
+def _rim(mesh: SimplexMesh) -> tuple[np.ndarray, np.ndarray]:
+    cells, opposite = np.nonzero(mesh.boundary(WHOLE_BOUNDARY) & ~mesh.glued)
+    return cells, opposite
 
-    def along(facets: np.ndarray | slice, ends: tuple[int, int], t: np.ndarray) -> np.ndarray:
-        weights = np.outer(1 - t, corners[ends[0]]) + np.outer(t, corners[ends[1]])
-        return holds(mesh.on_facets(rim[0][facets], rim[1][facets], weights))
 
-    for ends in itertools.combinations(range(mesh.dimension), 2):
-        edges = mesh.facet_vertices(*rim)[:, ends]
-        for facet, step in zip(*np.nonzero(np.diff(along(slice(None), ends, t))), strict=True):
-            span = t[step : step + 2]
-            for _ in range(4):
-                finer = np.linspace(span[0], span[-1], 1000)
-                span = finer[np.diff(along(facet[None], ends, finer)[0]).argmax() :][:2]
-            cuts[*edges[facet], step] = span[0]
-    edges = np.array([key[:2] for key in cuts], dtype=np.int64).reshape(-1, 2)
-    return split_edges(mesh, edges, np.array(list(cuts.values())))
+def _tidied(x: np.ndarray) -> np.ndarray:
+    """With what only rounding parts from a round number as that number, so that "x == 1" holds."""
+    size = np.abs(x).max(initial=1e-200)
+    round_numbers = np.round(x, _DIGITS - int(np.ceil(np.log10(size))))
+    return np.where(np.abs(x - round_numbers) < 4e-15 * size, round_numbers, x)

@@ -64,7 +64,7 @@ def from_ufl(expr: Expr | float, leaf: Leaf) -> Formula:
 
     Args:
         expr: The expression.
-        leaf: Given a Coefficient and a component of it, returns a variable's name or a number.
+        leaf: Given a Coefficient or its gradient, and a component, returns a name or a number.
 
     Raises:
         InputError: If `expr` is not scalar, or holds something that formulas cannot express.
@@ -114,7 +114,9 @@ class _Writer:
             value = "xyz"[component[0]]
         elif isinstance(node, ufl.Constant) and hasattr(node, "value"):
             value = np.asarray(node.value)[component].item()
-        elif isinstance(node, ufl.Coefficient):
+        elif isinstance(
+            node.ufl_operands[0] if type(node) is classes.Grad else node, ufl.Coefficient
+        ):
             value = self.leaf(node, component)
         else:
             raise InputError(f"UFL's {type(node).__name__} is not supported in a formula")

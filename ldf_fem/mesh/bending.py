@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.polynomial import legendre
 
-from ldf_fem.mesh.jumps import Signal, crossings, cut_at_jumps, jumps_along, misplaced
+from ldf_fem.mesh.jumps import Signal, crossings, cut_at_jumps, flat_cut, jumps_along, misplaced
 from ldf_fem.mesh.reference import barycentric, basis, basis_gradients, determinant, lagrange
 from ldf_fem.mesh.refinement import refine, split_edges
 from ldf_fem.mesh.simplices import SimplexMesh
@@ -29,9 +29,8 @@ def followed(mesh: SimplexMesh, signal: Signal) -> SimplexMesh:
     """The mesh with facets along the jumps. In 2d those are curved, where cells are fine enough."""
     if mesh.dimension != 2:
         return cut_at_jumps(mesh, signal)
-    result = split_edges(mesh, *_across(mesh, signal))
-    if misplaced(result, signal).max() < _STRAIGHT:
-        return result
+    if flat := flat_cut(split_edges(mesh, *_across(mesh, signal)), signal, _across):
+        return flat
     for _ in range(_ATTEMPTS):
         snapped = _snapped(mesh, signal)
         result = _bent(split_edges(snapped, *_across(snapped, signal)), signal)

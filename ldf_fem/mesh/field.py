@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ldf_fem.errors import InputError
-from ldf_fem.mesh.reference import barycentric, basis
+from ldf_fem.mesh.reference import barycentric, basis, basis_gradients, lagrange
 from ldf_fem.mesh.simplices import SimplexMesh
 
 _PAIRS_AT_ONCE = 200_000
@@ -34,6 +34,16 @@ class Field:
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """The values at positions [axis, point]."""
         return self.in_cells(*locate(self.mesh, x[: self.mesh.dimension].T))
+
+    def slope(self, axis: int) -> "Field":
+        """The derivative along an axis; on curved cells, its interpolant."""
+        mesh, points = self.mesh, lagrange(self.mesh.dimension, self.degree).points
+        cells = np.arange(len(mesh.cells)).repeat(len(points))
+        inverses = np.linalg.inv(mesh.jacobians(cells, np.tile(points, (len(mesh.cells), 1))))
+        slopes = np.einsum("dpn,cn->cpd", basis_gradients(self.degree, points), self.values)
+        return Field(
+            mesh, self.degree, (slopes * inverses[..., axis].reshape(slopes.shape)).sum(axis=2)
+        )
 
 
 def locate(mesh: SimplexMesh, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -85,15 +85,24 @@ class FreeEnergy:
         pending = np.flatnonzero((abs(potential) > 0) & ~np.isnan(start))
         rho[pending] = np.where(potential[pending] < 0, *self._model.range)
         pending = pending[np.isfinite(potential[pending])]
-        for reach in 4 ** np.arange(1, 7):
+        for reach in (4**n for n in range(1, 7)):
             if pending.size == 0 or reach > octaves:
                 break
-            first, last = self._ladder.searchsorted([start[pending].min(), start[pending].max()])
-            ends = self._ladder.take([first - reach, last + reach], mode="clip")
+            ends = self._beyond(start[pending], potential[pending], reach)
             found = self._invert(potential[pending], start[pending], self._edges(*ends))
             rho[pending] = np.where(np.isnan(found), rho[pending], found)
             pending = pending[np.isnan(found)]
         return rho.reshape(shape)
+
+    def _beyond(self, start: np.ndarray, potential: np.ndarray, octaves: int) -> np.ndarray:
+        """The densities that lie so many octaves below and above these."""
+        low, high = start.min(), start.max()
+        if not self._laws:  # zero is then no bound, and may be crossed at a step
+            linear = np.nan_to_num(potential / self.curvature(start), posinf=0, neginf=0)
+            high = max(abs(start).max(), abs(linear).max())
+            low = -high
+        first, last = self._ladder.searchsorted([low, high])
+        return self._ladder.take([first - octaves, last + octaves], mode="clip")
 
     def _flatten(
         self, values: ArrayLike, rho_bar: ArrayLike

@@ -50,11 +50,16 @@ class Profile:
             raise InputError(f"expected a number, a formula or a function of x, not {source!r}")
         return parse(source if isinstance(source, str) else float(source), variables)
 
-    def _name_function(self, function: Expr, component: tuple[int, ...]) -> str:
+    def _name_function(self, leaf: Expr, component: tuple[int, ...]) -> str:
+        function = leaf.ufl_operands[0] if leaf.ufl_operands else leaf
         if not isinstance(function, dolfinx.fem.Function):
             raise InputError(f"the coefficient {function} has no values")
         name = f"function{len(self._callables)}"
-        self._callables[name] = field_of(function, *component)
+        shape = function.ufl_shape
+        field = field_of(
+            function, int(np.ravel_multi_index(component[: len(shape)], shape)) if shape else 0
+        )
+        self._callables[name] = field if leaf is function else field.slope(component[-1])
         return name
 
     def values(self, x: np.ndarray, rho_bar: np.ndarray | float = 0.0) -> np.ndarray:

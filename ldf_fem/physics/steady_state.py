@@ -184,8 +184,12 @@ class SteadyState:
         mean, energy, variance = self.layout.world.bcast(total(self.space.comm, np.array(parts)))
         return float(mean), float(abs(mean) + energy * np.abs(self.nodal).max()), float(variance)
 
-    def roughness(self) -> np.ndarray:
-        """[cell] the share of ρ̄'s gradient energy that lies in its top degree. Collective."""
+    def roughness(self, unresolved: np.ndarray) -> np.ndarray:
+        """[cell] the share of ρ̄'s gradient energy that lies in its top degree. Collective.
+
+        Args:
+            unresolved: [cell] the relative error in any energy, from the medium.
+        """
         cells, energies = self.cell_integrals(), np.zeros((3, len(self.nodes.mesh.cells)))
         steady = self.nodal[self.nodes.of_cell[self.space.cells]]
         influence = self.stiffness.solve(self.mass.times(np.ones(self.assembler.size)))
@@ -198,7 +202,7 @@ class SteadyState:
         # Where two reservoirs meet, the share never falls, but its influence on an integral does.
         shares = np.minimum(shares, np.sqrt(shares * felt / felt.sum()))
         density = whole / (whole.sum() or 1.0) + felt / felt.sum()
-        return shares + density * self.medium.unresolved(self.nodes.mesh, self.nodes.degree)
+        return shares + density * unresolved
 
     def _sample_medium(self) -> None:
         (points, weights), cells, d = self.symbols.rule, self.space.cells, self.nodes.mesh.dimension

@@ -21,6 +21,7 @@ from ldf_fem.physics.models import Model
 from ldf_fem.physics.profiles import ProfileLike
 from ldf_fem.physics.reservoirs import Reservoirs
 from ldf_fem.physics.steady_state import SteadyState
+from ldf_fem.physics.texture import Texture
 
 _NODES_KEPT = 100_000
 _STATES_KEPT = 16
@@ -55,17 +56,19 @@ class System:
         dimension = self.domain.dimension
         self.comm, self.reservoirs = self.domain.comm, Reservoirs(reservoirs, model, dimension)
         self.medium = medium = Medium(model, dimension)
+        self.texture = texture = Texture(medium)
         if medium.varies or medium.has_regions:
-            self.domain = self.domain.following(medium.borders, medium.followed, medium.varies)
+            self.domain = self.domain.following(texture.borders, texture.followed, medium.varies)
         mesh = self.domain.mesh()
         with shared_failure(self.comm):
             medium.check(mesh)
+            texture.survey(mesh)
             self.span = self.reservoirs.check(mesh, False)  # their least and greatest density
         self._states: dict[tuple[SimplexMesh, int, Layout, float], SteadyState] = {}
         self._options: dict[str, Any] = {}
         self.layered = functools.lru_cache(_STATES_KEPT)(_layered)
         self._adapted = functools.lru_cache(_STATES_KEPT)(
-            lambda how, mesh, errors: medium.followed(
+            lambda how, mesh, errors: texture.followed(
                 how(mesh, np.frombuffer(errors, np.float32).astype(float))
             )
         )
@@ -139,7 +142,9 @@ class System:
         if finest := max(needed, key=lambda mesh: len(mesh.cells), default=None):
             return finest
         mesh, accuracy = self.domain.mesh(), tolerance / (10 if self.domain.given else 20)
-        return mesh if mesh.geometry_error <= accuracy else self.domain.mesh(None, accuracy)
+        mesh = mesh if mesh.geometry_error <= accuracy else self.domain.mesh(None, accuracy)
+        with shared_failure(self.comm):
+            return self.reservoirs.cut_at_jumps(mesh)
 
     def steady_state(
         self, mesh: SimplexMesh, degree: int, layout: Layout, inset: float = 0.0
@@ -158,7 +163,8 @@ class System:
 
     def singular_corners(self, mesh: SimplexMesh) -> np.ndarray:
         """[cell, corner] whether ρ̄ and the history may be singular there."""
-        return singular_corners(mesh, self.reservoirs.numbered(mesh), self.medium.borders(mesh))
+        corners = singular_corners(mesh, self.reservoirs.numbered(mesh), self.texture.borders(mesh))
+        return corners | self.reservoirs.jump_corners(mesh)
 
     def adapted(
         self, mesh: SimplexMesh, errors: np.ndarray, how: Callable[..., SimplexMesh] = adapted

@@ -47,13 +47,14 @@ def local_equilibrium(system: System, question: Question, tolerance: float) -> f
         if fine.error > allowed / 2:
             break
         # The energy of ρ̄'s own error guards against two degrees that agree by luck.
-        unresolved = pair[1].state.roughness()
+        unresolved = pair[1].state.roughness(system.texture.unresolved(mesh, degree + 1))
         change = (degree + 1) * abs(fine.free_energy - coarse.free_energy)
         error = max(change, 0.1 * unresolved.sum() * fine.free_energy)
-        if error <= allowed / 2:
+        misfit = pair[1].misfit_price(fine.free_energy)
+        shares = error * (unresolved + 1e-30) / (unresolved + 1e-30).sum() + misfit
+        if shares.sum() <= allowed / 2:
             return float(fine.free_energy)
-        shares = unresolved + 1e-30
-        mesh = system.adapted(mesh, 2 * error / allowed * shares / shares.sum())
+        mesh = system.adapted(mesh, 2 * shares / allowed)
     raise SolverError(f"the local-equilibrium integral cannot reach a tolerance of {tolerance:g}")
 
 

@@ -37,6 +37,11 @@ def cumulants_of(
 ) -> Cumulants:
     """The first few cumulants, to the settings' tolerance. Collective."""
     tolerance, reach = settings.tolerance, natural_bias(system, question)
+    if not (question.weight or any(question.frame.weights.values())):  # the currents cancel
+        zeros = [0.0] * order
+        return Cumulants(
+            cumulants=zeros, error_estimate=zeros if tolerance else None, converged=True
+        )
     settings, guesses = replace(settings, search=False), list[Guess]()
     first = solver = Solver(Hierarchy(system, settings, question))
     best: tuple[float, Cumulants] | None = None
@@ -159,7 +164,9 @@ def _of_the_plan(stage: Stage, summary: Summary, found: _Derivatives, reach: flo
         series = interpolated(stage, found.radius, found.points, len(values), **changes)
         errors += safety * np.abs(_derivatives(series, len(values)) - values)
     sources = summary.error_sources or {}
-    relative = (sources.get("geometry", 0) + sources.get("quadrature", 0)) / stage.branches[0].size
+    # What no richer plan shows may be anything, if the solve fell short.
+    unseen = ("geometry", "quadrature") if summary.converged else sources
+    relative = sum(sources.get(name, 0) for name in unseen) / stage.branches[0].size
     return errors + (relative + 1e-13) * _sizes(values, reach)
 
 

@@ -93,9 +93,10 @@ def _within(system: System, nodes: Nodes, region: Profile) -> dict[str, float]:
         if len(set(is_in := region.values(x) != 0)) > 1:
             nearest = np.linalg.norm(x[is_in] - x[~is_in].mean(axis=0), axis=1).argmin()
             raise InputError(
-                f"the region's border ends on the reservoir {name!r}, near "
-                f"{describe_point(x[is_in][nearest])}. Particles can slip round its end at no "
-                "cost, so the fluctuations are infinite: let it end on a wall"
+                f"the region holds only part of the reservoir {name!r}, near "
+                f"{describe_point(x[is_in][nearest])}. If its border ends on the reservoir, "
+                "particles slip round it at no cost and the fluctuations are infinite: let it end "
+                "on a wall. If the reservoir is in separate parts, give each a name"
             )
         weights |= {name: float(is_in[0])} if len(x) else {}
     return weights

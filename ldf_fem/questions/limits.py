@@ -14,9 +14,11 @@ from scipy.sparse.csgraph import dijkstra
 from ldf_fem.errors import InputError
 from ldf_fem.mesh.space import Nodes
 from ldf_fem.parallel import Layout, shared_failure
+from ldf_fem.physics.features import Features
 from ldf_fem.physics.system import System
 from ldf_fem.questions.quantity import QuantityQuestion
 from ldf_fem.questions.start import QuantityFromStart
+from ldf_fem.unknowns.end import Condition
 
 _DEGREE, _CELLS_ON_A_LINE = {1: 6, 2: 4, 3: 3}, 256
 
@@ -29,6 +31,7 @@ def require_finite(system: System, question: QuantityQuestion) -> None:
     with shared_failure(system.comm):
         if value is not None and question.frame.weights:
             _require_possible(system, question, nodes, value)
+            _require_enough(system, question, nodes, value)
         for lump in (_Lump(system, question, nodes, steady, side) for side in sides):
             if bias and lump.gains(bias):
                 low, high = 0.0, bias
@@ -91,8 +94,36 @@ def _require_possible(
             )
 
 
+def _require_enough(system: System, question: QuantityQuestion, nodes: Nodes, value: float) -> None:
+    """Empty reservoirs leave only the start's particles to move, and full ones its holes."""
+    (low, high), bound, start = system.model.range, system.span[0], _start(question)
+    if not (start and start.profile and system.span[1] == bound and bound in (low, high)):
+        return
+    rule = Features(nodes.mesh, start.profile, question.weight, bound).survey(1e-7)
+    stock = start.profile.values(rule.x, np.full(len(rule.x), bound)) - bound
+    if start.is_free:
+        stock = np.where(stock == 0, 0, (high - low) * (1 if bound == low else -1))
+    inside = question.weight.values(rule.x) if question.weight else np.zeros(len(rule.x))
+    places = [*question.frame.weights.values(), inside.min(), inside.max()]
+    gains = np.subtract.outer([min(places), max(places)], inside)
+    least, most = np.sort(np.where(gains == 0, 0, stock) * gains @ rule.weights)
+    if not least < value < most:
+        raise InputError(
+            f"the current cannot reach {value:g}: the reservoirs add nothing to what the start "
+            f"holds, so it lies strictly between {least + 0:.6g} and {most + 0:.6g}"
+        )
+
+
+def _start(question: QuantityQuestion) -> Condition | None:
+    return question.start if isinstance(question, QuantityFromStart) else None
+
+
 class _Lump:
-    """A huge lump of particles (side 1) or of holes (0), on its cheapest way between nodes."""
+    """A huge lump of particles (side 1) or of holes (0), on its cheapest way between places.
+
+    Those are the nodes; and, each joined to its nearest node, the points of a survey, since the
+    least speck of a hot start or of a great weight will do.
+    """
 
     def __init__(
         self,
@@ -103,31 +134,49 @@ class _Lump:
         side: int,
     ) -> None:
         self._sign, frame, reservoirs = 2 * side - 1, question.frame, system.reservoirs
-        self._price = self._price_from(system, side, reservoirs.at_nodes(nodes))
-        self._held = reservoirs.weights_at_nodes(nodes, frame.weights)
-        self._inside = question.weight.values(nodes.x) if question.weight else np.zeros(nodes.count)
+        start = _start(question)
+        profile = start.profile if start and start.is_free else None
+        specks = Features(nodes.mesh, profile, question.weight, steady.mean()).survey()
+        x = np.vstack([nodes.x, specks.x])
+        steady = np.append(steady, nodes.field(steady).in_cells(specks.cells, specks.points))
+        densities, self._held = (
+            np.append(at_nodes, np.full(len(specks.x), np.nan))
+            for at_nodes in (
+                reservoirs.at_nodes(nodes),
+                reservoirs.weights_at_nodes(nodes, frame.weights),
+            )
+        )
+        self._price = self._price_from(system, side, densities)
+        self._inside = question.weight.values(x) if question.weight else np.zeros(len(x))
         self._counts_start, self._ends_inside = bool(frame.weights), not frame.is_steady
 
-        pairs = np.array([*itertools.permutations(range(nodes.of_cell.shape[1]), 2)])
-        self._tails, self._heads = np.unique(nodes.of_cell[:, pairs].reshape(-1, 2), axis=0).T
-        x = nodes.x[self._tails], nodes.x[self._heads]
-        push = (system.medium.field_at((x[0] + x[1]) / 2) * (x[1] - x[0])).sum(axis=1)
-        self._work = np.maximum(-self._sign * push, 0)
+        pairs = np.array([*itertools.combinations(range(nodes.of_cell.shape[1]), 2)])
+        near = nodes.of_cell[specks.cells]
+        nearest = np.linalg.norm(nodes.x[near] - specks.x[:, None], axis=2).argmin(axis=1)
+        links = np.hstack(
+            [
+                np.unique(np.sort(nodes.of_cell[:, pairs].reshape(-1, 2)), axis=0).T,
+                [near[np.arange(len(near)), nearest], nodes.count + np.arange(len(near))],
+            ]
+        )
+        tails, heads = np.hstack([links, links[::-1]])
+        push = (system.medium.field_at((x[tails] + x[heads]) / 2) * (x[heads] - x[tails])).sum(
+            axis=1
+        )
         copies = np.flatnonzero(nodes.masters != np.arange(nodes.count))
         twins = np.array([copies, nodes.masters[copies]])
-        self._tails, self._heads = np.hstack([[self._tails, self._heads], twins, twins[::-1]])
-        self._work = np.append(self._work, np.zeros(twins.size))
+        self._tails, self._heads = np.hstack([[tails, heads], twins, twins[::-1]])
+        self._work = np.append(np.maximum(-self._sign * push, 0), np.zeros(twins.size))
 
         # With no steady current, the free energy is the whole price of gathering a lump anywhere.
         at_rest = self._price_from(system, side, steady)
-        drops = at_rest[self._tails[: len(push)]] - at_rest[self._heads[: len(push)]]
+        drops = at_rest[tails] - at_rest[heads]
         is_still = np.abs(drops - self._sign * push).max() <= 1e-3 * np.abs(drops).max()
-        self._at_start = np.full(nodes.count, np.inf)
-        start = question.start if isinstance(question, QuantityFromStart) else None
+        self._at_start = np.full(len(x), np.inf)
         if frame.has_past:
             self._at_start = at_rest if is_still else self._carried(self._price)
-        elif start and start.is_free and start.profile:
-            self._at_start = self._price_from(system, side, start.profile.values(nodes.x, steady))
+        elif profile:
+            self._at_start = self._price_from(system, side, profile.values(x, steady))
 
     def gains(self, bias: float) -> bool:
         rate = self._sign * bias

@@ -13,11 +13,12 @@ from ldf_fem.errors import InputError, concerning
 from ldf_fem.mesh.simplices import SimplexMesh
 from ldf_fem.minimise.question import Question
 from ldf_fem.parallel import shared_failure
+from ldf_fem.physics.features import Shape
 from ldf_fem.physics.profiles import Interval, Profile, ProfileLike
 from ldf_fem.physics.steady_state import SteadyState
 from ldf_fem.physics.system import System
 from ldf_fem.statement.targets import ModeSum
-from ldf_fem.theory.local_equilibrium import Integrals, LocalEquilibrium, Shape
+from ldf_fem.theory.local_equilibrium import Integrals, LocalEquilibrium
 from ldf_fem.theory.modes import ModeFamily, mode_family
 from ldf_fem.unknowns.base import Unknowns
 from ldf_fem.unknowns.fixed_end import Amplitudes, WholeHistory

@@ -8,9 +8,9 @@ import numpy as np
 from ldf_fem.action.action import Action
 from ldf_fem.errors import concerning
 from ldf_fem.mesh.simplices import SimplexMesh
-from ldf_fem.mesh.space import Nodes
 from ldf_fem.minimise.question import Frame, Question
 from ldf_fem.parallel import shared_failure
+from ldf_fem.physics.features import Features
 from ldf_fem.physics.profiles import Profile
 from ldf_fem.physics.system import System
 from ldf_fem.questions.current import CurrentQuestion
@@ -78,10 +78,12 @@ def from_start(system: System, question: Question, start: Start) -> Question:
     if start.profile is not None:
         with concerning("start"):
             profile = Profile(start.profile, "the start", system.domain.dimension, steady=True)
-            x = Nodes(system.domain.mesh(), 6).gauss_points.x
+            mesh, typical = system.domain.mesh(), float(np.mean(system.span))
             with shared_failure(system.comm):
-                values = profile.values(x, float(np.mean(system.span)))
+                values = Features(mesh, profile, None, typical).survey().values
         densities = tuple(np.clip([values.min(), values.max()], *system.model.range).tolist())
+        if len({*densities, *system.span}) == 1:
+            system.require_motion()
     weights = question.weights if isinstance(question, CurrentQuestion) else {}
     frame = Frame(
         False,

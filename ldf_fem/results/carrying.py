@@ -20,11 +20,11 @@ def carried(
 ) -> dolfinx.fem.Function:
     """Values [cell, node] or [cell, node, axis], interpolated. Collective on the carrier."""
     space, parts = _space(on, values.shape[2:]), np.moveaxis(np.atleast_3d(values), 2, 0)
-    function = dolfinx.fem.Function(space, name=name)
+    function = dolfinx.fem.Function(space, name=name, dtype=space.mesh.geometry.x.dtype)
     per_cell = len(space.element.interpolation_points)
 
     def evaluate(x: np.ndarray) -> np.ndarray:
-        by_cell = x[: mesh.dimension].T.reshape(-1, per_cell, mesh.dimension)
+        by_cell = x[: mesh.dimension].T.astype(float).reshape(-1, per_cell, mesh.dimension)
         inside = by_cell + _INWARD * (by_cell.mean(axis=1, keepdims=True) - by_cell)
         places = locate(mesh, inside.reshape(-1, mesh.dimension))
         return np.array([Field(mesh, degree, part).in_cells(*places) for part in parts])

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from ldf_fem.mesh.adaptivity import top_degree
 from ldf_fem.mesh.field import Field, describe_point
 from ldf_fem.mesh.space import Nodes, bisect
 from ldf_fem.parallel import shared_failure, total
+from ldf_fem.physics.features import Shape
 from ldf_fem.physics.free_energy import FreeEnergy
 from ldf_fem.physics.profiles import Interval
 from ldf_fem.physics.reservoirs import require_in_range
@@ -24,18 +24,6 @@ from ldf_fem.quadrature.overlay import DataCells
 
 type Integrand = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 _NEAR = 1e-2  # a change of ρ̄ below this, relatively, acts on F as a smooth potential does
-
-
-class Shape(Protocol):
-    """A function of position and ρ̄, as `Profile` is."""
-
-    label: str
-    follows_steady_state: bool
-    data_cells: DataCells | None
-
-    def values(self, x: np.ndarray, rho_bar: np.ndarray) -> np.ndarray: ...
-
-    def bounds(self, low: np.ndarray, high: np.ndarray, rho_bar: Interval) -> Interval | None: ...
 
 
 @dataclass(frozen=True)
@@ -130,6 +118,16 @@ class LocalEquilibrium:
         more = (1 + (rule.x.shape[1] == 1)) * (not shape.follows_steady_state)
         moments = Moments.of(self.rho_bar, self.rho_bar.degree + more, rule, deviation, self._comm)
         return Integrals(F, self._projected(moments), error, rule, moments)
+
+    def misfit_price(self, cost: float, lives: float = 1.0) -> np.ndarray:
+        """[cell] how a cost may change with what the nodes miss of the reservoirs' densities.
+
+        Args:
+            lives: How many times over the cost feels a shift of ρ̄.
+        """
+        stiffness = lives * self.curvature * self.state.nodes.mesh.volumes.sum()
+        misfit = self.state.reservoir_misfit
+        return misfit * (3 * np.sqrt(2 * cost * stiffness) + stiffness * misfit.sum())
 
     def carried(self, known: Integrals) -> Integrals | None:
         """The same profile's, from those about much the same ρ̄ on this mesh; else None."""

@@ -108,7 +108,7 @@ def resolve_modes(system: System, count: int, tolerance: float) -> Modes:
     for _ in range(_MOST_ROUNDS):
         resolved = spectrum(system.steady_state(mesh, degree, layout), count)
         errors, nodes = _unresolved(resolved), resolved.state.nodes.count
-        errors += 4 * system.medium.unresolved(mesh, degree) * mesh.volumes / mesh.volumes.sum()
+        errors += 4 * system.texture.unresolved(mesh, degree) * mesh.volumes / mesh.volumes.sum()
         error = errors.sum() + 2 * mesh.geometry_error + 1e-12
         report(system.comm, f"modes on {nodes} nodes: relative error {error:.1e}")
         if errors.sum() <= goal:

@@ -8,16 +8,15 @@ import numpy as np
 from ldf_fem.action.action import Action
 from ldf_fem.errors import concerning
 from ldf_fem.mesh.reference import basis
-from ldf_fem.parallel import total
-from ldf_fem.physics.profiles import Interval, Profile
+from ldf_fem.parallel import shared_failure, total
+from ldf_fem.physics.features import Features, Shape
+from ldf_fem.physics.profiles import Profile
 from ldf_fem.physics.reservoirs import require_in_range
 from ldf_fem.quadrature.adaptive import Rule
 from ldf_fem.quadrature.moments import Moments
-from ldf_fem.theory.local_equilibrium import Shape
 from ldf_fem.unknowns.base import Sampler
 
 _OCTAVES = 64  # a density that changes by more is as good as on the bound
-_UNLIKE = 0.7548776662  # a factor on the weight, so that its jumps don't cancel the profile's
 
 
 class Condition(NamedTuple):
@@ -42,6 +41,7 @@ class End:
     Every method is collective.
 
     Attributes:
+        counts: Whether it can change the quantity.
         w, given, rho: [point] on this rank's part of a rule.
         free_energy: ∫ f of the profile last placed.
         deviation: [unknown] the projection of that profile, less ρ̄.
@@ -55,7 +55,16 @@ class End:
         self._duration = action.grid.duration
         self._lift = self._state.nodes.field(action.lift.nodal) if action.lift else None
         self.eta, self.k = np.zeros(action.shape[1]), 0.0
+        weight, scale = (
+            condition.weight if condition.sign else None,
+            action.equilibrium.density_scale,
+        )
+        with shared_failure(self._comm):
+            self._features = Features(self._state.nodes.mesh, condition.profile, weight, scale)
         self.use(self.adapted(0.0))
+        # What is empty or full cannot fluctuate.
+        can_vary = self.is_free & ~np.isin(self.given, self._state.model.range)
+        self.is_free, self.counts = (self.integral(x) > 0 for x in (can_vary, can_vary * self.w**2))
 
     def integral(self, values: np.ndarray) -> float:
         return self._comm.allreduce(float(self.rule.weights @ values))
@@ -75,7 +84,7 @@ class End:
     def adapted(self, strength: float) -> Rule:
         """A rule for w, the deviation and f, of that profile."""
         profile, given = self.profile(strength), self._samplers()[1]
-        equilibrium, features = self._equilibrium, _Features(self._condition)
+        equilibrium, features = self._equilibrium, self._features
 
         def integrand(cells: np.ndarray, points: np.ndarray, x: np.ndarray) -> np.ndarray:
             rho, rho_bar = profile(cells, points), equilibrium.rho_bar.in_cells(cells, points)
@@ -150,7 +159,8 @@ class End:
             sums = np.array([density - bias * w * rho, abs(deviation)]) @ rule.weights
             cost, size, *errors = total(self._comm, np.append(sums, rule.errors))
             change = abs(cost - self.free_energy + bias * self.integral(self.w * self.rho))
-        own = self._comm.allreduce(self.rule.errors[0]) / _UNLIKE * self._equilibrium.density_scale
+        greatest = max(self._comm.allgather(np.abs(self.w).max(initial=0)))
+        own = 2 * greatest * self._comm.allreduce(self.rule.errors[0])
         error = change + errors[2] + abs(bias) * own
         if self._duration:  # an error in an end then counts as much as the history is driven
             haste = 1 + 1 / (self._state.slowest_rate * self._duration)
@@ -183,31 +193,3 @@ class End:
             return rho
 
         return weight, given
-
-
-class _Features:
-    """A shape that jumps wherever an end's profile or weight does."""
-
-    def __init__(self, condition: Condition) -> None:
-        self._profile, self._weight = (
-            condition.profile,
-            condition.weight if condition.sign else None,
-        )
-        parts = [
-            p for p in (self._profile, self._weight) if p and not getattr(p, "is_constant", False)
-        ]
-        self.label = parts[0].label if parts else "the profile"
-        self.follows_steady_state = bool(self._profile and self._profile.follows_steady_state)
-        self.data_cells = parts[0].data_cells if len(parts) == 1 else None
-
-    def values(self, x: np.ndarray, rho_bar: np.ndarray) -> np.ndarray:
-        values = self._profile.values(x, rho_bar) if self._profile else np.zeros(len(x))
-        return values + _UNLIKE * self._weight.values(x) if self._weight else values
-
-    def bounds(self, low: np.ndarray, high: np.ndarray, rho_bar: Interval) -> Interval | None:
-        lower = upper = np.zeros(len(low))
-        for factor, part in ((1.0, self._profile), (_UNLIKE, self._weight)):
-            if (bounds := part.bounds(low, high, rho_bar) if part else (0, 0)) is None:
-                return None
-            lower, upper = lower + factor * bounds[0], upper + factor * bounds[1]
-        return lower, upper

@@ -30,7 +30,7 @@ class Ends:
         self._action, self._dot = action, action.state.assembler.dot
         self.each = [End(action, condition, tolerance) for condition in conditions]
         self.free = {number: end for number, end in enumerate(self.each) if end.is_free}
-        self.finds_k = is_valued and any(conditions[number].sign for number in self.free)
+        self.finds_k = is_valued and any(end.counts for end in self.each)
         self.k, self.portion, self.free_energy = 0.0, 0.0, np.inf
         self.at_rest = sum(end.integral(end.w * end.given) for end in self.each)
         self._placed: tuple[np.ndarray, float | None] | None = None

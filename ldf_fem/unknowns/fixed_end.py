@@ -7,7 +7,8 @@ import numpy as np
 
 from ldf_fem.action.action import Action
 from ldf_fem.action.relaxation import relaxation
-from ldf_fem.theory.local_equilibrium import Integrals, Shape
+from ldf_fem.physics.features import Shape
+from ldf_fem.theory.local_equilibrium import Integrals
 from ldf_fem.theory.modes import dual_basis
 from ldf_fem.unknowns.base import Ending, Unknowns
 

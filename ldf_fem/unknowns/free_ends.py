@@ -43,8 +43,12 @@ class FreeEnds(Unknowns):
         self.has_slope = self.is_biased or (self._is_valued and bool(grid.start))
         final = conditions[0]._replace(is_free=conditions[0].is_free and not grid.is_open)
         self._ends = ends = Ends(action, [final, *conditions[1:]], tolerance, self._is_valued)
-        if lift and not (lift.conducts or ends.greatest_weight > 1e-9):
-            raise InputError("nothing can enter the region: it is empty, or the whole domain")
+        if lift and not (
+            lift.conducts or ends.greatest_weight > 1e-9 * abs(lift.nodal).max() + 1e-299
+        ):
+            raise InputError(
+                "nothing is counted: the region is empty, or the whole domain; or no bias acts"
+            )
         weight = self.equilibrium.moments(ends.each[0].rule, ends.each[0].w)
         self._open, self._relax = OpenEnd(action, weight), LinearRelaxation(action, list(ends.free))
         self._flows = self._is_valued and bool(lift and lift.conducts)

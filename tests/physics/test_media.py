@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import basix.ufl
 import dolfinx
 import gmsh
 import numpy as np
@@ -12,6 +13,8 @@ from mpi4py import MPI
 from probing import assert_generates, assert_honest, at
 
 import ldf_fem as ldf
+from ldf_fem.mesh.field import locate
+from ldf_fem.physics.medium import Medium
 
 GRAIN = Path(__file__).parents[2] / "meshes" / "inclusion.geo"
 ENDS, CONTACTS = {"left": 0.8, "right": 0.2}, {"source": 0.8, "drain": 0.2}
@@ -187,3 +190,62 @@ def test_the_correlation_adds_up_to_the_variance_of_the_mass():
 def test_an_unfit_conductivity_is_refused(conductivity, message):
     with pytest.raises(ldf.InputError, match=message):
         ldf.System(ldf.SSEP.with_conductivity(conductivity), ldf.from_file(GRAIN), CONTACTS)
+
+
+@pytest.mark.parametrize(
+    ("domain", "width", "tolerance"),
+    [(ldf.interval, 1e-6, 1e-6), (ldf.rectangle, 1e-4, 1e-6), (ldf.box, 5e-3, 1e-3)],
+)
+def test_a_barrier_between_all_samples_is_found(domain, width, tolerance):
+    result = current(f"where(0.4321 < x < 0.4321 + {width}, {width}, 1)", domain(), tolerance)
+    assert_generates(result, MU / (2 - width), tolerance)
+
+
+def test_a_crack_that_meets_no_edge_counts_as_an_error():
+    crack = "where((abs(x - 0.4321) < 1e-4)*(abs(y - 0.3) < 0.01), 1e-6, 1)"
+    system = ldf.System(ldf.SSEP.with_conductivity(crack), ldf.rectangle(), ENDS)
+    mesh = system.domain.mesh()
+    worst = system.texture.unresolved(mesh, 4).argmax()
+    assert system.texture.unresolved(mesh, 4)[worst] > 1
+    assert worst == locate(mesh, np.array([[0.4321, 0.3]]))[0]
+
+
+@pytest.mark.parametrize(
+    ("second", "conductivity", "conductance"),
+    [((0, 0.6, 0, 1, 0.5), 10, 0.5 + 5), ((1, 0, 0, 1, 0.5), "x", 0.5 / (1 + np.log(2)))],
+)
+def test_regions_outlast_remeshing_where_nothing_jumps(second, conductivity, conductance, tmp_path):
+    gmsh.initialize(interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    gmsh.option.setNumber("Mesh.MeshSizeMax", 0.05)
+    parts = [(2, gmsh.model.occ.addRectangle(*box)) for box in ((0, 0, 0, 1, 0.5), second)]
+    gmsh.model.occ.fragment(parts, [])
+    gmsh.model.occ.synchronize()
+    for name, (_, tag) in zip("ab", parts, strict=True):
+        gmsh.model.addPhysicalGroup(2, [tag], name=name)
+    gmsh.model.mesh.generate(2)
+    gmsh.write(str(tmp_path / "two.msh"))
+    gmsh.finalize()
+    sides = {"left": "x == 0", "right": f"x == {second[0] + 1}"}
+    result = current(
+        {"a": 1, "b": conductivity}, ldf.from_file(tmp_path / "two.msh").with_boundaries(sides)
+    )
+    assert_generates(result, MU * conductance, 1e-6)
+    assert len(result.solution.histories[0].nodes.mesh.cells) < 300
+
+
+def test_tensors_parts_and_gradients_of_functions():
+    mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+    scalar = basix.ufl.element("P", "triangle", 2)
+    tensor, pair = (
+        dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, element))
+        for element in (("DG", 0, (2, 2)), basix.ufl.mixed_element([scalar, scalar]))
+    )
+    tensor.interpolate(lambda x: np.outer([3, 1, 1, 2], np.ones(x.shape[1])))
+    pair.sub(1).interpolate(lambda x: x[0] ** 2 + 5 * x[1])
+    model = ldf.SSEP.with_conductivity(tensor).with_field(-ufl.grad(ufl.split(pair)[1]))
+    square, cell, point = ldf.rectangle().mesh(), np.array([7]), np.array([[0.2, 0.3]])
+    x = square.positions(cell, point)[0, 0]
+    assert Medium(model, 2).at(square, cell, point)[0] == pytest.approx(
+        np.array([[3, 1], [1, 2], [-2 * x, -5]])
+    )

@@ -221,3 +221,9 @@ def test_cumulants_keep_to_their_time():
     found = ldf.cumulants(line(ldf.SSEP, 0.8, 0.2), ldf.Current("right"), 2, max_seconds=1e-3)
     assert "max_seconds" in found.reason
     assert np.all(np.abs(np.subtract(found.cumulants, [0.6, 0.44])) <= found.error_estimate)
+
+
+def test_currents_that_cancel_have_no_cumulants():
+    found = ldf.cumulants(line(ldf.SSEP, 0.8, 0.2), ldf.Current(bias={"left": 1, "right": 1}))
+    assert found.converged
+    assert found.cumulants == [0, 0, 0, 0]

@@ -202,7 +202,7 @@ def test_a_scan_toward_a_profile_sets_out_from_the_mean_evolution():
         (ldf.Current(region="abs(x - 0.5) < 0.1", value=0.11), (1, 0.5), "between -0.1 and 0.1"),
         (ldf.Current(region="x > 2", bias=1), (1, 0.5), "empty, or the whole"),
         (ldf.Current(region="x", bias=1), (1, 0.5), "must be a condition"),
-        (ldf.Current(region="y > 0.3", bias=1), (1, 0.5), "ends on the reservoir 'left'"),
+        (ldf.Current(region="y > 0.3", bias=1), (1, 0.5), "only part of the reservoir 'left'"),
     ],
 )
 def test_what_cannot_be_is_refused(target, start, message):
@@ -211,7 +211,7 @@ def test_what_cannot_be_is_refused(target, start, message):
         ldf.solve(system, target, start=ldf.Start(*start), tolerance=1e-2)
 
 
-@pytest.mark.parametrize("profile", ["1 + 4*(x < 0.3)", "rho_bar + 4*(abs(x - 0.3) < 0.002)"])
+@pytest.mark.parametrize("profile", ["1 + 4*(x < 0.3)", "rho_bar + 4*(abs(x - 0.437) < 1e-6)"])
 def test_the_hottest_place_of_an_annealed_start_sets_the_greatest_bias(profile):
     system = ldf.System(ldf.KMP, ldf.interval(), {"left": 1, "right": 1})
     with pytest.raises(ldf.InputError, match=r"infinite at and beyond a bias of 0\.2,"):
@@ -223,3 +223,43 @@ def test_starts_whose_linear_response_is_a_poor_guess(seed):
     outcome = sweep.run("starts", seed)
     assert outcome.converged
     assert outcome.error <= outcome.estimate
+
+
+def test_no_more_can_leave_between_empty_reservoirs_than_there_was():
+    system, start = line(ldf.FREE, 0, 0), ldf.Start(0.1, "2*x")
+    with pytest.raises(ldf.InputError, match=r"cannot reach 1\.2: .* between 0 and 1$"):
+        ldf.solve(system, ldf.Current("right", value=1.2), start=start)
+    with pytest.raises(ldf.InputError, match="nothing moves"):
+        ldf.solve(system, ldf.Current("right", bias=1), start=ldf.Start(0.1, 0))
+
+
+def test_a_full_start_cannot_fluctuate():
+    quenched, annealed = (
+        ldf.solve(
+            line(ldf.SSEP, 0.8, 0.2),
+            ldf.Current("right", value=0.4),
+            start=ldf.Start(0.1, 1, it),
+            tolerance=1e-3,
+        )
+        for it in (False, True)
+    )
+    assert_honest(annealed, quenched.phi, 1e-3)
+
+
+@pytest.mark.parametrize(("density", "weight"), [(1e10, 1), (1, 1e-10)])
+def test_units_make_no_difference(density, weight):
+    def generating(density, weight):
+        start = ldf.Start(0.01, f"{density}*(1 + 2*(x < 0.31))", annealed=True)
+        quantity = ldf.Observable(f"{weight}*(x > 0.37)", bias=1 / weight)
+        return ldf.solve(line(ldf.FREE, 2 * density, density / 2), quantity, start=start)
+
+    assert_generates(
+        generating(density, weight), density * generating(1, 1).generating_function, 1e-4
+    )
+
+
+def test_a_density_without_bounds_may_cross_zero():
+    linear = ldf.Model(1, 2)  # whose modes are Ornstein and Uhlenbeck's processes
+    assert_honest(ldf.solve(line(linear, 1, 1), ldf.Observable(1, value=-1)), 2, 1e-4)
+    held = ldf.solve(line(linear, 0, 0), "sin(pi*x)", start=ldf.Start(0.1, "sin(pi*x)"))
+    assert_honest(held, np.tanh(np.pi**2 / 20) / 4, 1e-4)

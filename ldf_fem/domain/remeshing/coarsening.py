@@ -72,7 +72,7 @@ def _remeshed(mesh: SimplexMesh, accuracy: float, precision: float) -> SimplexMe
     ):
         raise IntractableError("the new mesh covers another domain")
     zones = None
-    if mesh.zones is not None and BORDERS in mesh.boundaries:
+    if mesh.zones is not None:
         middles = np.full((len(coarse.cells), mesh.dimension), 1 / (mesh.dimension + 1))
         zones = mesh.zones[locate(unit, coarse.positions(np.arange(len(middles)), middles))[0]]
     return replace(
