@@ -211,9 +211,10 @@ class _Run:
             # Solve no further than Newton's own error, or than the aim, makes useful.
             useful = min(max(np.sqrt(relative), 0.5 * np.sqrt(self._enough / self.decrement)), 0.2)
             ksp.setTolerances(rtol=useful, atol=0.0, max_it=_MOST_KRYLOV_STEPS)
-            # Where the Hessian's two terms may nearly cancel, each must be the more exact.
+            # The next gradient must be exact enough for the step after this one.
             action = self._unknowns.action
-            action.precision = max(0.03 * self._enough, 0.03 * useful**2 * self.decrement)
+            action.precision = 0.03 * max(self._enough, useful**4 * self.decrement)
+            # Where the Hessian's two terms may nearly cancel, each must be the more exact.
             action.sharpness = useful / (2 if action.state.model.is_convex else 30)
         if self._watch and self._watch(point.x):
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)

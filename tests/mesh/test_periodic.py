@@ -95,7 +95,7 @@ def test_twins_stay_twins_under_any_refinement(shape):
         mesh = sliced(
             mesh, random.choice(mesh.cells[mesh.glued.any(axis=1)].ravel(), 2), np.array([0.1, 0.4])
         )[0]
-    x = np.empty((mesh.numbering(2).max() + 1, mesh.dimension))
+    x = np.zeros((mesh.numbering(2).max() + 1, mesh.dimension))
     x[: len(mesh.vertices)] = mesh.vertices
     shifts = (x - x[periodic.masters(mesh, 2)])[: len(mesh.vertices)]
     assert shifts == pytest.approx(shifts.round(), abs=1e-12)
