@@ -11,6 +11,7 @@ from ldf_fem.domain.gathering import field_of
 from ldf_fem.errors import InputError
 from ldf_fem.formula import Formula, from_ufl, parse
 from ldf_fem.mesh.field import describe_point
+from ldf_fem.physics.models import Model
 from ldf_fem.quadrature.overlay import DataCells
 
 type ProfileLike = float | str | Expr | Callable[[np.ndarray], np.ndarray]
@@ -104,3 +105,19 @@ def _data_cells(source: ProfileLike, parts: list[Callable]) -> DataCells | None:
     return getattr(
         parts[0] if isinstance(source, dolfinx.fem.Function) else source, "data_cells", None
     )
+
+
+def require_in_range(
+    model: Model, label: str, densities: np.ndarray, x: np.ndarray, slack: np.ndarray | float = 0.0
+) -> np.ndarray:
+    """The densities at `x`, clipped to the range if they leave it by rounding or by `slack`."""
+    clipped = np.clip(densities, *model.range)
+    excess = np.abs(densities - clipped) - slack - 1e-12 * np.abs(densities).max(initial=0)
+    if np.any(excess > 0):
+        worst = excess.argmax()
+        low, high = model.range
+        raise InputError(
+            f"{label} is {densities[worst]:.6g} at {describe_point(x[worst])}, "
+            f"outside the model's range [{low:g}, {high:g}]"
+        )
+    return clipped

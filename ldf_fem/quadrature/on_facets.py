@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ldf_fem.mesh.reference import barycentric
+from ldf_fem.mesh.reference import barycentric, gauss_rule
 from ldf_fem.mesh.simplices import SimplexMesh
 from ldf_fem.quadrature.adaptive import adapted_rule
 
@@ -24,6 +24,19 @@ class FacetRule(NamedTuple):
     facets: np.ndarray
     points: np.ndarray
     shares: np.ndarray
+
+
+def gauss_on_facets(dimension: int, opposite: np.ndarray, degree: int) -> FacetRule:
+    """One Gauss rule on each of the facets opposite these corners."""
+    points, weights = np.zeros((1, 0)), np.ones(1)
+    if dimension > 1:
+        points, weights = gauss_rule(dimension - 1, degree)
+    by_corner = [np.insert(barycentric(points), i, 0, axis=1)[:, 1:] for i in range(dimension + 1)]
+    return FacetRule(
+        np.arange(len(opposite)).repeat(len(weights)),
+        np.array(by_corner)[opposite].reshape(-1, dimension),
+        np.tile(weights / weights.sum(), len(opposite)),
+    )
 
 
 def facet_rule(

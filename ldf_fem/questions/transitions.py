@@ -104,6 +104,5 @@ def _softening(lone: dict[float, Step]) -> tuple[float, float] | None:
     ]
     if len(runs) < 2:
         return None
-    return near - least * runs[0], abs(least * (runs[1] - runs[0])) + abs(runs[0]) * (
-        _DOUBT * abs(least) + 2 * FLAT
-    )
+    doubt = abs(runs[0]) * (_DOUBT * abs(least) + 2 * FLAT)
+    return near - least * runs[0], doubt + abs(least * (runs[1] - runs[0]))

@@ -14,8 +14,7 @@ from ldf_fem.mesh.space import Nodes, bisect
 from ldf_fem.parallel import shared_failure, total
 from ldf_fem.physics.features import Shape
 from ldf_fem.physics.free_energy import FreeEnergy
-from ldf_fem.physics.profiles import Interval
-from ldf_fem.physics.reservoirs import require_in_range
+from ldf_fem.physics.profiles import Interval, require_in_range
 from ldf_fem.physics.steady_state import SteadyState
 from ldf_fem.quadrature.adaptive import Rule, adapted_rule
 from ldf_fem.quadrature.moments import Moments, by_cell

@@ -10,8 +10,7 @@ from ldf_fem.errors import concerning
 from ldf_fem.mesh.reference import basis
 from ldf_fem.parallel import shared_failure, total
 from ldf_fem.physics.features import Features, Shape
-from ldf_fem.physics.profiles import Profile
-from ldf_fem.physics.reservoirs import require_in_range
+from ldf_fem.physics.profiles import Profile, require_in_range
 from ldf_fem.quadrature.adaptive import Rule
 from ldf_fem.quadrature.moments import Moments
 from ldf_fem.unknowns.base import Sampler
