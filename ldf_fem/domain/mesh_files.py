@@ -9,7 +9,8 @@ from mpi4py import MPI
 from ldf_fem.domain.building import DOUBLE_PRECISION
 from ldf_fem.domain.domain import Domain, meshed_domain, refined_to, unstructured_count
 from ldf_fem.domain.readers.geometry import merged_mesh, mesh_file
-from ldf_fem.domain.readers.msh import read_msh, read_stl
+from ldf_fem.domain.readers.msh import read_msh
+from ldf_fem.domain.readers.stl import read_stl
 from ldf_fem.domain.readers.xdmf import read_xdmf
 from ldf_fem.domain.seams import checked_seams, inspected
 from ldf_fem.errors import InputError

@@ -251,3 +251,27 @@ def test_a_contact_ends_where_its_formula_does_and_the_command_says_so(tmp_path)
 def test_bad_boundaries(formulas, cause):
     with pytest.raises(ldf.InputError, match=cause):
         ldf.rectangle().with_boundaries(formulas)
+
+
+@pytest.mark.parametrize("name", ["a.stl", "a.step"])
+def test_a_cavity_stays_empty_and_a_metre_a_metre(name, tmp_path):
+    gmsh.initialize(interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    gmsh.option.setNumber("Mesh.MeshSizeMin", 0.4)
+    outer, cavity, _ = (
+        [(3, gmsh.model.occ.addBox(*[0.5 - a / 2] * 3, a, a, a))] for a in (1, 0.6, 0.2)
+    )
+    gmsh.model.occ.cut(outer, cavity)
+    gmsh.model.occ.synchronize()
+    gmsh.model.mesh.generate(2)
+    gmsh.write(str(path := tmp_path / name))
+    gmsh.finalize()
+    path.write_text(path.read_text().replace("(.MILLI.,.METRE.)", "($,.METRE.)"))
+    mesh = ldf.from_file(path).mesh()
+    assert mesh.volumes.sum() == pytest.approx(1 - 0.6**3 + 0.2**3)
+    assert mesh.pieces.max() == 1
+    if name == "a.stl":
+        facets = path.read_text().split("endfacet")
+        path.write_text("endfacet".join(facets[:1] + facets[2:]))
+        with pytest.raises(ldf.InputError, match="not closed at"):
+            ldf.from_file(path)

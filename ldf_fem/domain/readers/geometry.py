@@ -30,6 +30,16 @@ _SECONDS = 20.0, 120.0  # for one call of gmsh: with the usual settings, and wit
 _CONSTRAINTS = b"Transfinite", b"Layers"
 # gmsh has no call that undoes these, and cannot curve the prisms that they make.
 _STRUCTURE = re.compile(rb"\b(Layers\s*\{[^;]*\}|Recombine)\s*;")
+# Those that are defined in terms of another come first.
+_UNITS = {
+    b"'INCH'": "INCH",
+    b"'FOOT'": "FT",
+    b"(.MILLI.,": "MM",
+    b"(.MICRO.,": "UM",
+    b"(.CENTI.,": "CM",
+    b"(.KILO.,": "KM",
+    b"($,.METRE.": "M",
+}
 
 # gmsh's defaults for what a .geo may have set. Its own `restoreDefaults` is no substitute,
 # because that deletes the user's configuration files.
@@ -110,11 +120,21 @@ def _opened(file: Path, content: bytes, copy: Path, seconds: float) -> Iterator[
         else:
             copy = copy.with_suffix(".brep" if file.suffix.lower() == ".brep" else ".step")
             copy.write_bytes(content)
+            gmsh.option.setString("Geometry.OCCTargetUnit", _own_unit(content))
             gmsh.model.occ.importShapes(str(copy))
         gmsh.model.occ.synchronize()
         gmsh.model.geo.synchronize()
         reset_options(gmsh)
         yield gmsh, gmsh.option.getNumber("Mesh.ScalingFactor")
+
+
+def _own_unit(step: bytes) -> str:
+    """A STEP file's unit of length. Unless told, OpenCASCADE converts it to millimetres."""
+    declared = [
+        unit for unit in re.sub(rb"\s", b"", step).upper().split(b";") if b"LENGTH_UNIT()" in unit
+    ]
+    found = (name for mark, name in _UNITS.items() if any(mark in unit for unit in declared))
+    return next(found, "MM")
 
 
 def _runnable(file: Path, content: bytes, copy: Path) -> Path:

@@ -1,4 +1,4 @@
-"""gmsh's meshes, and closed surfaces in STL."""
+"""gmsh's meshes."""
 
 import re
 from dataclasses import replace
@@ -68,21 +68,6 @@ def read_msh(file: Path) -> SimplexMesh:
             zones = {tag: [tag] for _, tag in gmsh.model.getEntities(dimension) if tag > 0}
             mesh = given_mesh(gmsh, tagged, names | _listed_names(content), zones=zones)
         return glued(mesh, _listed_twins(copy, mesh.dimension)) if is_periodic else mesh
-
-
-def read_stl(file: Path) -> SimplexMesh:
-    """The volume that a closed surface bounds."""
-    with reading(file) as (content, copy), gmsh_session(isolated=True) as gmsh:
-        (copy := copy.with_suffix(".stl")).write_bytes(content)
-        gmsh.merge(str(copy))
-        if not (surfaces := [tag for _, tag in gmsh.model.getEntities(2)]):
-            raise InputError("it holds no triangles")
-        gmsh.model.geo.addVolume([gmsh.model.geo.addSurfaceLoop(surfaces)])
-        gmsh.model.geo.synchronize()
-        gmsh.model.mesh.generate(3)
-        if not len(gmsh.model.mesh.getElementTypes(3)):
-            raise InputError("its surface is not closed, so it bounds no volume")
-        return given_mesh(gmsh)
 
 
 def given_mesh(
