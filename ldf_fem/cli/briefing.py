@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from ldf_fem.files.case import Case
+from ldf_fem.files.tables import Table
 from ldf_fem.mesh import periodic
 from ldf_fem.mesh.reference import barycentric, gauss_rule
 from ldf_fem.mesh.simplices import WHOLE_BOUNDARY, SimplexMesh
@@ -15,8 +17,19 @@ _MEASURES = ("", "length", "area", "volume")
 _STEP = 1e-6
 
 
-def briefing(system: System) -> str:
-    """The domain's size and pieces, each reservoir's extent and density, and the wall."""
+def briefing(case: Case) -> str:
+    """The domain's size and pieces, each reservoir's extent and density, the wall, and any data."""
+    given = {"target": case.target, "start": getattr(case.options.get("start"), "profile", None)}
+    tables = (_data(name, table) for name, table in given.items() if isinstance(table, Table))
+    return "\n".join([*_system(case.system), *tables])
+
+
+def _data(name: str, table: Table) -> str:
+    values, shape = table.values, " × ".join(map(str, table.values.shape))
+    return f"{name}: {shape} values, from {values.min():.4g} to {values.max():.4g}"
+
+
+def _system(system: System) -> list[str]:
     mesh = system.domain.mesh()
     d, pieces, volume = (
         mesh.dimension,
@@ -43,7 +56,7 @@ def briefing(system: System) -> str:
             )
         lines.append(f"reservoir {name}: ρ = {system.reservoirs.profiles[name].text} on {held}")
     share = f"{100 * _measure(mesh, wall) / _measure(mesh, rim):.3g}% of the boundary"
-    return "\n".join([*lines, f"wall: {share if wall.any() else 'none'}"])
+    return [*lines, f"wall: {share if wall.any() else 'none'}"]
 
 
 def _span(x: np.ndarray, extent: float) -> str:

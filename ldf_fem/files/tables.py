@@ -84,7 +84,7 @@ def read_table(
     """
     text = None if Path(path).suffix.lower() == ".npy" else read_text(path)
     try:
-        array = read_npy(path) if text is None else read_matrix(text, dimension)
+        array = read_npy(path) if text is None else read_matrix(text, dimension, box)
         if array is not None and box is not None:
             return array_table(str(path), array, sampling, box)
         return _from_rows(str(path), *read_columns(text or "", dimension), sampling, box)
@@ -141,6 +141,11 @@ def _from_rows(
     name: str, rows: np.ndarray, lines: np.ndarray, sampling: str | None, box: np.ndarray | None
 ) -> Table:
     points, values = rows[:, :-1], rows[:, -1]
+    if points.shape[1] == 1 and points.min() == points.max():
+        raise InputError(
+            "a profile needs at least two different values of x; "
+            "a single column of values needs decimal points, not commas"
+        )
     if sampling == "cells":
         return _gridded(name, around(on_grid(points, values), box))
     if points.shape[1] == 1:
@@ -156,8 +161,6 @@ def _gridded(name: str, grid: Grid) -> Table:
 
 def _along_line(path: str, points: np.ndarray, values: np.ndarray, lines: np.ndarray) -> Table:
     x = points[:, 0]
-    if x.min() == x.max():
-        raise InputError("a profile needs at least two different values of x")
     is_sorted = np.all(np.diff(x) >= 0) or np.all(np.diff(x) <= 0)
     # Reading a descending file backwards keeps the two sides of each jump in place.
     order = np.arange(x.size)[:: 1 if x[0] <= x[-1] else -1]

@@ -27,6 +27,7 @@ bounds = [[0, 2], [0, 1]]
 left = 0.4
 [target]
 """
+SPREAD = " ".join(map(str, BOX[0, 0] + np.ptp(BOX[:, 0]) * np.arange(0.5, 4) / 4)) + "\n"
 
 
 def noise(*shape):
@@ -137,8 +138,10 @@ def test_a_long_table_reads_as_a_short_one_and_names_a_late_fault(tmp_path):
         ("0.1 0.2 0.3 0.4\n" * 3 + "0.1 0.2 0.3\n", "line 4"),
         ("0 0 0.1\n1 0 0.2\n0.3 1 0.3\n", "regular grid"),
         ("0.1 0.2 0.3 0.4\n" * 100, "expected the columns"),
+        ("".join(f"{x} {y} 0.5 0.01\n" for x in (0.1, 0.5, 0.9) for y in (0.2, 0.8)), "as x and y"),
+        (SPREAD + "0.5 0.4 0.6 0.5\n" * 3, "first row runs evenly"),
     ],
-    ids=range(8),
+    ids=range(10),
 )
 def test_unclear_data_are_refused(content, cause, tmp_path):
     if isinstance(content, str):
@@ -163,3 +166,12 @@ def test_ranks_share_one_copy_of_large_data(can_map, monkeypatch):
     while (base := getattr(owner, "base", getattr(owner, "obj", None))) is not None:
         owner = base
     assert isinstance(owner, mmap.mmap) == (can_map and comm.size > 1)
+
+
+def test_a_columns_number_is_not_taken_for_a_density(tmp_path):
+    path, line = tmp_path / "column.csv", np.array([[0.0], [1.0]])
+    path.write_text("0\n0.7\n0.6\n0.55\n0.5\n")
+    with pytest.raises(ldf.InputError, match="the column's number"):
+        read_table(path, 1, "cells", line)
+    path.write_text("0\n0.1\n0.2\n0.35\n0.5\n")
+    assert read_table(path, 1, "cells", line).values.tolist() == [0, 0.1, 0.2, 0.35, 0.5]
