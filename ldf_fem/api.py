@@ -195,9 +195,16 @@ def modes(
     Without one they are refined toward 1e-8, and count as converged within 1e-4.
     """
     aim = MODES_AIM if tolerance is None else relative_tolerance(tolerance)
+    return modes_within(system, count, aim, tolerance or DEFAULT_TOLERANCE, petsc_options)
+
+
+def modes_within(
+    system: System, count: int, aim: float, tolerance: float, petsc_options: PetscOptions = None
+) -> Modes:
+    """The modes, refined toward an aim and judged by a tolerance."""
     with _working_on(system, petsc_options):
         found = resolve_modes(system, count, aim)
-    found.converged = found.error_estimate <= (tolerance or DEFAULT_TOLERANCE)
+    found.converged = found.error_estimate <= tolerance
     if not found.converged:
         warn(system.comm, f"not converged: the modes' error is {found.error_estimate:.1e}")
     return found

@@ -54,9 +54,9 @@ def modes(arguments: Namespace, printer: Printer, comm: MPI.Comm) -> Status:
     tolerance = case.options.get("tolerance", DEFAULT_TOLERANCE)
     with _output(arguments.out, comm, "modes", "modes.json") as folder:
         with case.explained(about_target=False):
-            tighter = tolerance if tolerance < MODES_AIM else None
-            found = api.modes(case.system, arguments.count, tolerance=tighter)
-        found.converged = found.error_estimate <= tolerance
+            found = api.modes_within(
+                case.system, arguments.count, min(tolerance, MODES_AIM), tolerance
+            )
         numbers = {
             key: getattr(found, key) for key in ("eigenvalues", "error_estimate", "converged")
         }
@@ -134,7 +134,7 @@ def plot(arguments: Namespace, printer: Printer, comm: MPI.Comm) -> Status:
 
 def _understood(path: Path, comm: MPI.Comm, needs_target: bool = True) -> Case:
     case = read_case(path, comm, needs_target=needs_target)
-    report(comm, briefing(case.system))
+    report(comm, briefing(case))
     status(comm, phase="solving")
     return case
 
@@ -163,7 +163,9 @@ def _solve_and_store(
     # The file has words for a shape or a table, which the solver sees only as objects.
     statement = dict(result.case)
     statement |= {
-        name: case.tables[name] for name in ("domain", "target", "start") if name in case.tables
+        name: case.tables[name]
+        for name in ("domain", "boundaries", "target", "start")
+        if name in case.tables
     }
     try:
         stored.save(solution, statement, folder.path, inputs=case.inputs, fingerprint=fingerprint)

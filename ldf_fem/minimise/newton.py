@@ -102,7 +102,9 @@ def minimise(
 
     end = run.go_back()
     reached = np.isfinite(end.value) and run.decrement <= enough
-    failure = None if reached else run.failure or reason_name(PETSc.TAO, tao.getConvergedReason())
+    reason = tao.getConvergedReason()
+    ending = "cut short" if reason > 0 else reason_name(PETSc.TAO, reason)
+    failure = None if reached else run.failure or ending
     trusted = run.trusted if failure == UNRESOLVED else None
     step = 0.0 if failure or not run.preconditioned else run.preconditioned[1]
     was_hard = unknowns.preconditioner.follows_history

@@ -132,8 +132,8 @@ def rate(axes: Axes, scan: Scan, letter: str, is_biased: bool) -> None:
     """φ along a scan, or I against a quantity of this letter, with any higher minima dashed."""
     along, symbol = scan.value or scan.fraction, f"$I({letter})$" if scan.value else r"$\varphi$"
     _smoothly(axes, along, scan.phi, scan.slope, symbol)
-    errors = [error or 0.0 for error in scan.error_estimate]
-    axes.errorbar(along, scan.phi, errors, fmt="none", color=INK, linewidth=0.8)
+    if not is_biased:
+        _error_bars(axes, along, scan.phi, scan)
     for rank in range(1, max(map(len, scan.minima)) * (not is_biased)):
         higher = [minima[rank] if rank < len(minima) else np.nan for minima in scan.minima]
         label = "higher minima" if rank == 1 else None
@@ -147,15 +147,22 @@ def rate(axes: Axes, scan: Scan, letter: str, is_biased: bool) -> None:
     _mark_transitions(axes, scan, "value" if scan.value else "fraction")
 
 
-def generating_function(axes: Axes, scan: Scan) -> None:
+def generating_function(axes: Axes, scan: Scan, is_biased: bool) -> None:
     """μ against the bias, beside that of the Gaussian with the same mean and variance."""
     assert scan.value and scan.slope and scan.generating_function and scan.gaussian
     _smoothly(axes, scan.slope, scan.generating_function, scan.value, r"$\mu(\lambda)$")
+    if is_biased:
+        _error_bars(axes, scan.slope, scan.generating_function, scan)
     mean, biases = scan.value[0], np.linspace(0, scan.slope[-1], 100)
     variance = (scan.value[-1] - mean) ** 2 / (2 * scan.gaussian[-1] or np.inf)
     axes.plot(biases, mean * biases + variance * biases**2 / 2, ":", color="0.3", label="Gaussian")
     axes.set(xlabel=r"bias $\lambda$", ylabel=r"$\mu(\lambda)$")
     _mark_transitions(axes, scan, "slope")
+
+
+def _error_bars(axes: Axes, x: list[float], y: list[float], scan: Scan) -> None:
+    errors = [error or 0.0 for error in scan.error_estimate]
+    axes.errorbar(x, y, errors, fmt="none", color=INK, linewidth=0.8)
 
 
 def _smoothly(

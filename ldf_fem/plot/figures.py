@@ -92,7 +92,7 @@ def scan(table: Scan, letter: str, is_biased: bool, dpi: int) -> Sheet:
         panels = sheet.row([_CHART] * (2 if table.value else 1), gap=0.9)
         charts.rate(panels[0], table, letter, is_biased)
         if table.value:
-            charts.generating_function(panels[1], table)
+            charts.generating_function(panels[1], table, is_biased)
         if not table.converged:
             sheet.title("not converged", alarming=True)
     return sheet

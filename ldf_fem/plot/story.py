@@ -21,9 +21,6 @@ class Pace:
 
     A history idles for ages and then does nearly everything in its last moments, so equal
     steps in time would show little.
-
-    Attributes:
-        settled: The fraction from which on the history is fit to be drawn.
     """
 
     def __init__(self, history: History) -> None:
@@ -39,13 +36,19 @@ class Pace:
         self.is_still = bool(sum(steps) <= _ROUNDING * np.abs(history.steady).max())
         way = np.cumsum(np.ones(len(steps)) if self.is_still else steps)
         self._way = (way - way[0]) / (way[-1] - way[0])
-        # In the first interval after a start, a jump rings.
         grid = history.grid
-        first = -grid.edges[grid.start - 1] if grid.start and not grid.has_past else -np.inf
-        self.settled = min(float(np.interp(first, self._times, self._way)), 0.5)
+        beside = [grid.start + grid.has_past, grid.start - 1] if grid.start else [0, 0]
+        self._ringing = -np.array(grid.edges)[beside]
 
     def times(self, fractions: np.ndarray) -> np.ndarray:
         return np.interp(fractions, self._way, self._times)
+
+    def snapshots(self) -> np.ndarray:
+        """A few times that span it, but for the intervals beside a start, where a jump rings."""
+        first, last = np.interp(self._ringing, self._times, self._way)
+        skipped = min(last - first, 0.5)
+        fractions = (1 - skipped) * _SNAPSHOTS
+        return self.times(fractions + skipped * (fractions >= first))
 
 
 @dataclass(frozen=True)
@@ -131,8 +134,7 @@ class Story:
                 history.nodes.field(history.momentum(0)),
             )
         pace, on_line, grid = Pace(history), history.nodes.mesh.dimension == 1, history.grid
-        moments = pace.times(pace.settled + (1 - pace.settled) * _SNAPSHOTS)
-        snapshots = Film.at(history, _rounded(moments, grid.duration))
+        snapshots = Film.at(history, _rounded(pace.snapshots(), grid.duration))
         flowing = (
             snapshots.times[int(not grid.has_past) : -1] if on_line else snapshots.times[-3:-2]
         )

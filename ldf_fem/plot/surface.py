@@ -110,14 +110,17 @@ def focus(steady: Field, final: np.ndarray) -> np.ndarray | None:
 
 
 def curve(field: Field) -> np.ndarray:
-    """[x or value, point] a 1d field from left to right."""
+    """[x or value, point] a 1d field from left to right, with a NaN between two pieces."""
     mesh = field.mesh
     points = np.linspace(0, 1, 2 + 600 // len(mesh.cells) + field.degree)[:, None]
     x = mesh.nodes[..., 0] @ basis(mesh.order, points).T
     graph = np.array([x, field.values @ basis(field.degree, points).T])
     backward = x[:, 0] > x[:, -1]
     graph[:, backward] = graph[:, backward, ::-1]
-    return graph[:, x.mean(axis=1).argsort()].reshape(2, -1)
+    graph = graph[:, x.mean(axis=1).argsort()]
+    gaps = np.flatnonzero(graph[0, 1:, 0] - graph[0, :-1, -1] > 1e-9 * mesh.extent)
+    breaks = [(graph[0, gaps, -1] + graph[0, gaps + 1, 0]) / 2, np.nan * gaps]
+    return np.insert(graph.reshape(2, -1), (gaps + 1) * len(points), breaks, axis=1)
 
 
 def _whole(mesh: SimplexMesh) -> tuple[np.ndarray, np.ndarray]:

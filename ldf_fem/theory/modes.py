@@ -99,6 +99,8 @@ def resolve_modes(system: System, count: int, tolerance: float) -> Modes:
         raise InputError(fault, subject="field")
     dimension, layout = system.domain.dimension, Layout.split(system.comm, 1)
     mesh, degree = system.first_mesh(tolerance), _DEGREES[dimension]
+    if dimension == 3 and mesh.node_estimate(degree) > _MOST_NODES[3] / 4:
+        mesh = system.first_mesh(max(tolerance, 1e-3))  # a truer boundary would cost the degree
     while degree > 2 and mesh.node_estimate(degree) > _MOST_NODES[dimension] / 4:
         degree -= 1
     while mesh.node_estimate(degree) < 10 * count + 30:
@@ -113,9 +115,12 @@ def resolve_modes(system: System, count: int, tolerance: float) -> Modes:
         report(system.comm, f"modes on {nodes} nodes: relative error {error:.1e}")
         if errors.sum() <= goal:
             break
-        mesh, nodes_left = system.adapted(mesh, errors / goal), nodes_left - nodes
-        if mesh.node_estimate(degree) > nodes_left:
+        # If the whole step is too dear, a part of it may still be had.
+        aims, nodes_left = (goal, errors.sum() / 4, errors.sum() / 1.2), nodes_left - nodes
+        meshes = map(system.adapted, [mesh] * len(aims), [errors / aim for aim in aims])
+        if not (finer := next((m for m in meshes if m.node_estimate(degree) <= nodes_left), None)):
             break
+        mesh = finer
     return Modes(resolved, count, float(error), tolerance)
 
 

@@ -12,11 +12,14 @@ import pytest
 from mpi4py import MPI
 
 import ldf_fem as ldf
+from ldf_fem.mesh.field import Field
+from ldf_fem.mesh.simplices import SimplexMesh
 from ldf_fem.plot import captions, figures, renderer, story
 from ldf_fem.plot import pictures as plot
 from ldf_fem.plot.maps import Stage
 from ldf_fem.plot.sheet import Sheet
 from ldf_fem.plot.story import Film, Story
+from ldf_fem.plot.surface import curve
 from ldf_fem.results.solution import Solution
 
 WORLD = MPI.COMM_WORLD
@@ -314,3 +317,11 @@ def test_a_current_on_a_line_is_drawn_beside_the_steady_state():
     steady, optimal = profiles.lines[:2]
     assert (steady.get_label(), optimal.get_label()) == ("steady state", "optimal")
     assert steady.get_ydata() == pytest.approx(0.2 + 0.6 * steady.get_xdata())
+
+
+def test_nothing_is_drawn_between_two_pieces_of_a_line():
+    ends = np.array([[0.0, 1], [2, 4]])
+    mesh = SimplexMesh(np.array([[0, 1], [2, 3]]), ends[..., None], 1, np.zeros((2, 2), int), {})
+    x, rho = curve(Field(mesh, 1, ends))
+    assert x[np.isnan(rho)].tolist() == [1.5]
+    assert np.nanmax(abs(rho - x)) < 1e-12
