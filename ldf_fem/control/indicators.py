@@ -45,16 +45,23 @@ def by_cell(level: Level, slices: np.ndarray, ends: np.ndarray, psi: np.ndarray)
     errors[:, state.space.cells] = phi, history / (level.comm.allreduce(size.sum()) or 1.0)
     phi, history = total(level.comm, errors)
 
-    # A current pays for a shift of ρ̄ anew in every relaxation time.
-    lives = bool(action.lift) * state.slowest_rate * (action.grid.duration or 1.0)
-    lives += bool(action.grid.start or action.grid.has_past)
-    unseen = action.equilibrium.misfit_price(level.unknowns.scale, lives)
+    unseen = of_the_reservoirs(level)
     if action.grid.start:
         unseen = unseen + _outlasting(level)
     elif state.nodes.mesh.dimension > 1 and action.grid.has_past:
         # In 1d such features act mostly through long waves.
         unseen = unseen + _below_the_cells(level, ends[0])
     return Estimate(phi, history, unseen)
+
+
+def of_the_reservoirs(level: Level) -> np.ndarray:
+    """[cell] the effect of what the nodes miss of their densities."""
+    action, grid = level.action, level.action.grid
+    # A current pays for a shift of ρ̄ anew in every relaxation time.
+    lives = bool(action.lift) * action.state.slowest_rate * (grid.duration or 1.0)
+    return action.equilibrium.misfit_price(
+        level.unknowns.scale, lives + bool(grid.start or grid.has_past)
+    )
 
 
 def _outlasting(level: Level) -> np.ndarray:

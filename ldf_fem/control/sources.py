@@ -198,20 +198,7 @@ class Space(Source):
         safety = safety * (_UNSPLIT if stage.plan.grid.is_unsplit else 1)
         higher = degree + TOP_DEGREES[stage.plan.mesh.dimension]
         found = _probe(stage, branch, indicators.by_cell, safety, degree=higher)
-        if not (system := stage.hierarchy.system).medium.varies:
-            return found
-        # Quadrature may miss the medium's finest parts at either degree, so they count apart.
-        density = indicators.concentration(stage.level(), branch)
-        density = (
-            np.maximum(density, density[mesh.neighbours].max(axis=1))
-            * mesh.volumes
-            / mesh.volumes.sum()
-        )
-        return replace(
-            found,
-            phi=found.phi
-            + _leverage(stage, branch) * density * system.texture.unresolved(mesh, degree),
-        )
+        return replace(found, phi=found.phi + of_the_medium(stage, branch))
 
     def remedy(self, stage: Stage, plan: Plan, excess: np.ndarray) -> Plan:
         if plan.base is not stage.plan.base:  # the mesh has been made anew
@@ -291,6 +278,17 @@ class Inset(Source):
         inset = plan.inset / np.clip(2 * excess.sum(), 4, 100)
         least = least_inset(stage.hierarchy.system)
         return replace(plan, inset=max(inset, least))
+
+
+def of_the_medium(stage: Stage, branch: Branch) -> np.ndarray:
+    """[cell] the error from the medium's finest parts, which quadrature may miss at any degree."""
+    system, mesh = stage.hierarchy.system, stage.plan.mesh
+    if not system.medium.varies:
+        return np.zeros(len(mesh.cells))
+    density = indicators.concentration(stage.level(), branch)
+    shares = np.maximum(density, density[mesh.neighbours].max(axis=1)) * mesh.volumes
+    unresolved = system.texture.unresolved(mesh, stage.plan.degree)
+    return _leverage(stage, branch) * shares / mesh.volumes.sum() * unresolved
 
 
 def _leverage(stage: Stage, branch: Branch) -> float:

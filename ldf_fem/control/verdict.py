@@ -56,8 +56,10 @@ class Round(NamedTuple):
 
 
 def negligible(stage: Stage) -> float:
-    """The φ that counts as zero."""
-    return _NEGLIGIBLE * stage.level().action.equilibrium.scale
+    """The φ that counts as zero; over long times, that is a rate."""
+    action = stage.level().action
+    rate = action.state.slowest_rate if stage.hierarchy.frame.is_steady else 1.0
+    return _NEGLIGIBLE * action.equilibrium.scale * rate
 
 
 def is_nothing(errors: Errors, stage: Stage, zero: float) -> bool:

@@ -74,7 +74,7 @@ def flat_cut(
         depths = misplaced(mesh, signal) * mesh.volumes / mesh.diameters**mesh.dimension
         if depths.max() < _FLAT:
             return mesh
-        ends, fractions = find(mesh, signal)
+        ends, fractions = find(mesh, signal, _FLAT)
         if not len(ends) or len((mesh := split_edges(mesh, ends, fractions)).cells) > most:
             break
     return None

@@ -68,7 +68,7 @@ def _nested(name: str, given: Any) -> Any:
         return given if parts is None else tuple(_nested(name, given[i, *rest]) for i in parts)
     if isinstance(given, np.ndarray):
         return _nested(name, given.tolist())
-    if isinstance(given, list | tuple):
+    if isinstance(given, list | tuple | range):
         return tuple(_nested(name, item) for item in given)
     if isinstance(given, str):
         try:

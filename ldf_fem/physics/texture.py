@@ -14,7 +14,8 @@ from ldf_fem.quadrature.on_data import data_rule
 from ldf_fem.quadrature.pieces import Pieces
 
 _MARKED = 0.05  # by which a speck differs from all the samples in its cell
-_INSIDE = 1e-3  # nearer to a facet, it may be the far side of a jump that is followed
+_NEAR = 1e-3  # so near a facet, a value may belong to the far side of a jump
+_FILM = 1e-11  # of a cell: the thinnest that counts
 _MOST_SPECKS = 20_000
 
 
@@ -51,7 +52,9 @@ class Texture:
             return 10 + self(mesh, cells, points)[None]
 
         everywhere, d = np.arange(len(mesh.cells)), mesh.dimension
-        places = [(everywhere[:0], np.empty((0, d)))]
+        # A film may lie right on a facet.
+        middles = (1 - np.eye(d + 1)[:, 1:] + _FILM * d) / (d + _FILM * d * (d + 1))
+        places = [(everywhere.repeat(d + 1), np.tile(middles, (len(everywhere), 1)))]
         whole, enclosure = Pieces.whole(mesh, everywhere), functools.partial(self.bounds, mesh)
         if findings := find_narrow_features(whole, integrand, enclosure, _MARKED):
             corners = findings.features.locate(np.eye(d + 1))[0]
@@ -60,7 +63,9 @@ class Texture:
             rule = data_rule(mesh, everywhere, data, integrand, 1, 0.5, np.zeros(1))
             places.append((rule.cells, rule.points))
         cells, points = map(np.concatenate, zip(*places, strict=True))
-        is_missed = self._beyond(mesh, self._sampled(mesh, 1), cells, points) > _MARKED
+        is_missed = (
+            self._beyond(mesh, self._sampled(mesh, 1), cells, points, everywhere < 0) > _MARKED
+        )
         x = mesh.positions(cells[is_missed], points[is_missed])
         self._specks = x[:: 1 + len(x) // _MOST_SPECKS]
 
@@ -80,13 +85,15 @@ class Texture:
         weighted = shapes.T * weights
         misses = values - values @ np.linalg.solve(weighted @ shapes, weighted).T @ shapes.T
         rough = np.sinh(np.minimum(np.abs(misses), 20)) * np.abs(misses) @ weights / weights.sum()
+        # Samples tell nothing of how much lies beyond a jump that only grazes a cell.
+        grazed = jumps.misplaced(mesh, self)
+        rough = np.where(grazed > 0, np.maximum(grazed, np.minimum(rough, 10 * grazed)), rough)
         if len(self._specks):  # a crack may bar a whole cell, however little it fills of it
             _, cells, points = covered(mesh, self._specks)
-            marks = self._beyond(mesh, values, cells, points) - np.ptp(values, axis=1)[cells]
+            marks = self._beyond(mesh, values, cells, points, grazed > 0)
+            marks -= np.ptp(values, axis=1)[cells]
             np.maximum.at(rough, cells, np.minimum(marks, 2) * (marks > _MARKED))
-        # Samples tell nothing of how much lies beyond a jump that only grazes a cell.
-        beyond = jumps.misplaced(mesh, self)
-        return np.where(beyond > 0, np.maximum(beyond, np.minimum(rough, 10 * beyond)), rough)
+        return rough
 
     def _sampled(self, mesh: SimplexMesh, degree: int) -> np.ndarray:
         """[cell, point] on the dense rule."""
@@ -95,12 +102,19 @@ class Texture:
         return values.reshape(len(cells), -1)
 
     def _beyond(
-        self, mesh: SimplexMesh, samples: np.ndarray, cells: np.ndarray, points: np.ndarray
+        self,
+        mesh: SimplexMesh,
+        samples: np.ndarray,
+        cells: np.ndarray,
+        points: np.ndarray,
+        is_grazed: np.ndarray,
     ) -> np.ndarray:
-        """How far the value at each point, if well inside, is out of its cell's samples' range."""
-        values, is_inside = self(mesh, cells, points), barycentric(points).min(axis=1) > _INSIDE
-        low, high = samples.min(axis=1)[cells], samples.max(axis=1)[cells]
-        return np.maximum(low - values, values - high) * is_inside
+        """How far the value at each point is out of the range of the samples around it."""
+        values, is_near = self(mesh, cells, points), barycentric(points) < _NEAR
+        others = np.where(is_near | is_grazed[cells, None], mesh.neighbours[cells], cells[:, None])
+        around = np.column_stack([cells, others])
+        low, high = samples.min(axis=1)[around].min(axis=1), samples.max(axis=1)[around].max(axis=1)
+        return np.maximum(low - values, values - high) * (is_near.sum(axis=1) < 2)
 
 
 def _combined(own: np.ndarray, other: np.ndarray, extent: float) -> np.ndarray:

@@ -15,7 +15,9 @@ from ldf_fem import deadline
 from ldf_fem.action.roughness import TOP_DEGREES
 from ldf_fem.control.descent import Stage
 from ldf_fem.control.hierarchy import Hierarchy
+from ldf_fem.control.indicators import of_the_reservoirs
 from ldf_fem.control.loop import MISHAPS, Solver
+from ldf_fem.control.sources import of_the_medium
 from ldf_fem.errors import SolverError
 from ldf_fem.physics.system import System
 from ldf_fem.progress import report, status
@@ -165,9 +167,12 @@ def _of_the_plan(stage: Stage, summary: Summary, found: _Derivatives, reach: flo
         errors += safety * np.abs(_derivatives(series, len(values)) - values)
     sources = summary.error_sources or {}
     # What no richer plan shows may be anything, if the solve fell short.
-    unseen = ("geometry", "quadrature") if summary.converged else sources
-    relative = sum(sources.get(name, 0) for name in unseen) / stage.branches[0].size
-    return errors + (relative + 1e-13) * _sizes(values, reach)
+    names, branch = ("geometry", "quadrature") if summary.converged else sources, stage.branches[0]
+    unseen = sum(sources.get(name, 0) for name in names) + of_the_medium(stage, branch).sum()
+    # A shift of the reservoirs moves even a cumulant that vanishes.
+    shift = of_the_reservoirs(stage.level()).sum() / abs(summary.slope or reach)
+    errors += shift * reach ** -np.arange(len(values), dtype=float)
+    return errors + (unseen / branch.size + 1e-13) * _sizes(values, reach)
 
 
 def _sizes(values: np.ndarray, reach: float) -> np.ndarray:

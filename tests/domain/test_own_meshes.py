@@ -76,3 +76,12 @@ def test_a_result_on_the_users_own_mesh():
     assert np.abs(steady - [-0.6, 0]).max() < 1e-6
     with pytest.raises(ldf.InputError, match="shape"):
         result.current(0, on=quadratic)
+
+
+def test_the_edges_at_a_neck_are_kept():
+    mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 100, 8)
+    x, y = mesh.geometry.x[:, :2].T
+    mesh.geometry.x[:, 1] = y * (1e-4 + (x - 0.5) ** 2)
+    coarse = ldf.from_mesh(mesh).mesh()
+    assert len(coarse.cells) < 1600
+    assert np.linalg.norm(coarse.vertices - [0.5, 1e-4], axis=1).min() < 1e-12

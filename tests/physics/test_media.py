@@ -201,6 +201,18 @@ def test_a_barrier_between_all_samples_is_found(domain, width, tolerance):
     assert_generates(result, MU / (2 - width), tolerance)
 
 
+@pytest.mark.parametrize(("domain", "width"), [(ldf.rectangle, 1e-7), (ldf.box, 1e-4)])
+def test_so_is_a_film_on_a_contact(domain, width):
+    assert_generates(
+        current(f"where(x < {width}, {width}, 1)", domain(), 1e-3), MU / (2 - width), 1e-3
+    )
+
+
+def test_a_smooth_film_counts_as_an_error():
+    system = ldf.System(ldf.SSEP.with_conductivity("1 + 1e5*exp(-y/1e-5)"), ldf.rectangle(), ENDS)
+    assert not ldf.solve(system, ldf.Current("right", bias=1), max_unknowns=2000).converged
+
+
 def test_a_crack_that_meets_no_edge_counts_as_an_error():
     crack = "where((abs(x - 0.4321) < 1e-4)*(abs(y - 0.3) < 0.01), 1e-6, 1)"
     system = ldf.System(ldf.SSEP.with_conductivity(crack), ldf.rectangle(), ENDS)

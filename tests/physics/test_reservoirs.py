@@ -41,3 +41,10 @@ def test_a_tiny_part_of_a_contact_is_kept():
         ldf.box().with_boundaries(
             {"contact": "(x == 0) + (x == 1)*((y - 0.43)^2 + (z - 0.2)^2 < 1e-6)"}
         )
+
+
+def test_a_faint_spot_shows_in_the_mean_current():
+    system = free_square("1 + 0.1*exp(-((y - 0.37)/0.002)^2)")
+    found = ldf.cumulants(system, ldf.Current("right"), 1, tolerance=1e-2)
+    assert found.converged
+    assert abs(found.cumulants[0] - 2e-4 * np.sqrt(np.pi)) <= found.error_estimate[0] < 3e-5

@@ -227,3 +227,12 @@ def test_currents_that_cancel_have_no_cumulants():
     found = ldf.cumulants(line(ldf.SSEP, 0.8, 0.2), ldf.Current(bias={"left": 1, "right": 1}))
     assert found.converged
     assert found.cumulants == [0, 0, 0, 0]
+
+
+def test_a_slow_clock_does_not_make_a_current_negligible():
+    slow = ldf.Model(1e-18, "2e-18*rho*(1 - rho)", range=(0, 1))
+    usual, result = (
+        ldf.solve(device(m), ldf.Current("drain", bias=1), tolerance=1e-5) for m in (ldf.SSEP, slow)
+    )
+    assert result.error_estimate <= 1e-5 * result.generating_function
+    assert 1e18 * result.generating_function == pytest.approx(usual.generating_function, rel=1e-5)

@@ -1,6 +1,7 @@
 """The outline of a plane mesh, drawn in gmsh."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ldf_fem.domain.gmsh.cad import Geometry
 from ldf_fem.domain.gmsh.session import Gmsh
@@ -10,6 +11,8 @@ from ldf_fem.mesh.reference import barycentric, gauss_rule
 from ldf_fem.mesh.simplices import WHOLE_BOUNDARY, SimplexMesh
 
 _CORNER = 0.35  # radians between two edges
+# Smoothing a polygon's ripples changes a neck's conductance by (height / width / this)² at most.
+_NECK = 3
 
 
 def draw_outline(
@@ -34,7 +37,9 @@ def draw_outline(
 
     tags: dict[int, int] = {}
     curves, gaps = [], []
-    is_junction = _junctions(mesh, cells, opposite, kinds)
+    is_junction, bends = _junctions(mesh, cells, opposite, kinds)
+    if accuracy:
+        is_junction |= _at_necks(z, edges, bends * ~is_junction / (_NECK * np.sqrt(accuracy)))
     for vertices, run in chains(edges, is_junction):
         is_reversed = (edges[run, 0] != vertices[:-1])[:, None]
         along, corners = np.where(is_reversed, samples[run, ::-1], samples[run]), z[vertices]
@@ -73,8 +78,8 @@ def draw_outline(
 
 def _junctions(
     mesh: SimplexMesh, cells: np.ndarray, opposite: np.ndarray, kinds: np.ndarray
-) -> np.ndarray:
-    """[vertex] whether edges of two kinds meet there, or meet at a corner."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """[vertex] whether edges of two kinds meet there, or at a corner; and their directions' sum."""
     ends, count = mesh.facet_vertices(cells, opposite).ravel(), len(mesh.vertices)
     near_ends = mesh.on_facets(cells, opposite, np.array([[0.999, 0.001], [0.001, 0.999]]))
     outward = (near_ends.reshape(-1, 2) - mesh.vertices[ends]) @ [1, 1j]
@@ -82,4 +87,27 @@ def _junctions(
     np.add.at(bends, ends, outward / abs(outward))
     np.minimum.at(lowest, ends, kinds.repeat(2))
     np.maximum.at(highest, ends, kinds.repeat(2))
-    return (lowest < highest) | (abs(bends) > _CORNER)
+    return (lowest < highest) | (abs(bends) > _CORNER), bends
+
+
+def _at_necks(z: np.ndarray, edges: np.ndarray, bends: np.ndarray) -> np.ndarray:
+    """[vertex] whether another edge faces it within its ripple's height, for these bends."""
+    starts, spans = z[edges[:, 0]], z[edges[:, 1]] - z[edges[:, 0]]
+    lengths, found = np.zeros(len(z)), np.zeros(len(z), dtype=bool)
+    np.maximum.at(lengths, edges, abs(spans)[:, None])
+    reaches = abs(bends) * lengths / 8
+    if not len(bent := np.flatnonzero(reaches > 1e-6 * lengths)):
+        return found
+    middles, tree = starts + spans / 2, KDTree(z[bent, None].view(float))
+    lists = tree.query_ball_point(middles[:, None].view(float), abs(spans) / 2 + reaches.max())
+    edge, near = (
+        np.arange(len(edges)).repeat([*map(len, lists)]),
+        bent[np.concatenate([[], *lists]).astype(int)],
+    )
+    along = np.clip(((z[near] - starts[edge]) / spans[edge]).real, 0, 1)
+    across = (starts[edge] + along * spans[edge] - z[near]) / bends[near] * abs(bends[near])
+    is_facing = (abs(across.real) > 2 * abs(across.imag)) & (edges[edge] != near[:, None]).all(
+        axis=1
+    )
+    found[near[is_facing & (abs(across) < reaches[near])]] = True
+    return found
