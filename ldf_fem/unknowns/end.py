@@ -148,16 +148,16 @@ class End:
         moments = Moments.of(about, about.degree, self.rule, self.rho - self.rho_bar, self._comm)
         return self._equilibrium.missed(moments, self.deviation)
 
+    @np.errstate(invalid="ignore")  # a profile out of reach has an infinite error
     def error(self, bias: float, scale: float) -> float:
         """What the quadrature may change in a cost of this scale."""
         rule = self.adapted(1.0) if self.is_free else self.rule
         w = self._samplers()[0](rule.cells, rule.points)
         _, deviation, density = rule.values
         rho = deviation + self._equilibrium.rho_bar.in_cells(rule.cells, rule.points)
-        with np.errstate(invalid="ignore"):
-            sums = np.array([density - bias * w * rho, abs(deviation)]) @ rule.weights
-            cost, size, *errors = total(self._comm, np.append(sums, rule.errors))
-            change = abs(cost - self.free_energy + bias * self.integral(self.w * self.rho))
+        sums = np.array([density - bias * w * rho, abs(deviation)]) @ rule.weights
+        cost, size, *errors = total(self._comm, np.append(sums, rule.errors))
+        change = abs(cost - self.free_energy + bias * self.integral(self.w * self.rho))
         greatest = max(self._comm.allgather(np.abs(self.w).max(initial=0)))
         own = 2 * greatest * self._comm.allreduce(self.rule.errors[0])
         error = change + errors[2] + abs(bias) * own

@@ -27,6 +27,7 @@ from ldf_fem.mesh.simplices import SimplexMesh
 from ldf_fem.progress import LOGGER
 
 _SECONDS = 20.0, 120.0  # for one call of gmsh: with the usual settings, and with the simplest
+_USUAL_ACCURACY = 5e-6  # what the default tolerance asks of a first mesh
 _CONSTRAINTS = b"Transfinite", b"Layers"
 # gmsh has no call that undoes these, and cannot curve the prisms that they make.
 _STRUCTURE = re.compile(rb"\b(Layers\s*\{[^;]*\}|Recombine)\s*;")
@@ -84,7 +85,10 @@ def merged_mesh(file: Path) -> SimplexMesh | None:
 
 
 def mesh_file(file: Path, size: float | None, accuracy: float, is_joined: bool) -> SimplexMesh:
-    """A geometry's mesh, by the simplest settings if the usual ones fail or take too long."""
+    """A geometry's mesh, by the simplest settings if the usual ones fail or take too long.
+
+    Even if any accuracy will do, a plane one gets the usual, which spares meshing it twice.
+    """
     with reading(file) as (content, copy):
 
         def attempt(is_plain: bool) -> SimplexMesh:
@@ -95,7 +99,9 @@ def mesh_file(file: Path, size: float | None, accuracy: float, is_joined: bool) 
                 _forget_mesh_settings(gmsh)
                 geometry, objections = _geometry(gmsh)
                 geometry = _fragmented(gmsh, geometry) if is_joined else geometry
-                mesh = mesh_geometry(gmsh, geometry, size and size / abs(scale), accuracy, is_plain)
+                is_usual = accuracy == np.inf and geometry.dimension == 2
+                aim = _USUAL_ACCURACY if is_usual else accuracy
+                mesh = mesh_geometry(gmsh, geometry, size and size / abs(scale), aim, is_plain)
             return replace(mesh.moved(scale), objections={**objections, **mesh.objections})
 
         opened: list[bool] = []
