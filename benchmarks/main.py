@@ -223,8 +223,8 @@ def _compare(name, result, phi, tolerance):
 
 
 def honesty():
-    """The error bar on 1,600 random problems."""
-    sweep.main(first=40_000, max_seconds=120)
+    """The error bar on 1,660 random problems."""
+    sweep.main(first=60_000, max_seconds=120)
 
 
 BENCHMARKS = {
