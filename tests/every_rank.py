@@ -25,6 +25,9 @@ class AbortOnFailure:
 
 
 def main(arguments):
+    # There may be more ranks than cores, and MPICH's would spin while they wait.
+    os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+    os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "64")
     import ldf_fem.stack  # noqa: F401, I001
     from mpi4py import MPI
 
