@@ -1,7 +1,5 @@
 """One reservoir on one mesh: its density there, and how well the nodes can hold that."""
 
-import functools
-
 import numpy as np
 
 from ldf_fem.errors import concerning
@@ -36,9 +34,8 @@ class Contact:
         self._varies = d > 1 and facets.any() and not profile.is_constant
         self._is_formula = self._varies and profile.text is not None
         if self._is_formula:
-            bounds = functools.partial(profile.bounds, rho_bar=(np.zeros(1),) * 2)
             self._rule = facet_rule(
-                mesh, self._cells, self._opposite, profile.values, bounds, _TOLERANCE[d]
+                mesh, self._cells, self._opposite, profile.values, profile.bounds, _TOLERANCE[d]
             )
         else:
             self._rule = gauss_on_facets(d, self._opposite, _DENSE_DEGREE[d] if self._varies else 1)

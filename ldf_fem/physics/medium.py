@@ -86,16 +86,15 @@ class Medium:
     def bounds(
         self, mesh: SimplexMesh, cells: np.ndarray, low: np.ndarray, high: np.ndarray
     ) -> np.ndarray | None:
-        """[side, box, row, axis] bounds on the same in boxes [box, axis]; None but for formulas."""
+        """[side, box, row, axis] bounds on `at` in boxes [box, axis]; None but for formulas."""
         if any(profile.text is None for profile in self.profiles):
             return None
         d, owners = self._dimension, self.owners(mesh)[cells]
         bounds = np.empty((2, len(cells), d + 1, d))
 
         def of(profiles: list[Profile], boxes: np.ndarray | slice) -> np.ndarray:
-            nothing = np.zeros(1), np.zeros(1)
             return np.stack(
-                [np.array(p.bounds(low[boxes], high[boxes], nothing)) for p in profiles], axis=-1
+                [np.array(p.bounds(low[boxes], high[boxes])) for p in profiles], axis=-1
             )
 
         bounds[:, :, -1] = of(self._field, slice(None))

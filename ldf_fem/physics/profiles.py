@@ -89,14 +89,16 @@ class Profile:
             )
         return values.ravel()
 
-    def bounds(self, low: np.ndarray, high: np.ndarray, rho_bar: Interval) -> Interval | None:
+    def bounds(
+        self, low: np.ndarray, high: np.ndarray, rho_bar: Interval | None = None
+    ) -> Interval | None:
         """Bounds on the values in boxes [box, axis]; None unless the profile is a formula."""
         if self._callables:
             return None
         boxes = {axis: (low[:, i], high[:, i]) for i, axis in enumerate(self._axes)}
         zero = np.zeros(len(low))
         return self._formula.bounds(
-            {"y": (zero, zero), "z": (zero, zero), "rho_bar": rho_bar} | boxes
+            {"y": (zero, zero), "z": (zero, zero), "rho_bar": rho_bar or (zero, zero)} | boxes
         )
 
 
